@@ -1,8 +1,9 @@
-import { createServer as createHttpServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import { createServer as createHttpsServer, Server as HttpsServer } from 'node:https';
 import type { Socket } from 'node:net';
 import type { SecureContextOptions } from 'node:tls';
 import { WebSocketServer } from 'ws';
+import { nodeHttp } from '../support/node/http.js';
 import { invalidArgument } from '../support/options.js';
 import { printable } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
@@ -98,7 +99,7 @@ export class Listener {
   #createOwn(): Server {
     // The verdict on a client certificate is given after the handshake, so that the client can be told why.
     const asking = { requestCert: this.endpointOptions.clientCertificates, rejectUnauthorized: false };
-    const http = this.endpointOptions.tls ? createHttpsServer({ ...this.#context(), ...asking }) : createHttpServer();
+    const http = this.endpointOptions.tls ? createHttpsServer({ ...this.#context(), ...asking }) : nodeHttp.createServer();
     http.on('connection', (socket: Socket) => this.handshakes.begin(socket));
     http.on('upgrade', (request: IncomingMessage, socket: Socket) => {
       const status = pathOf(request) === this.endpointOptions.path ? '400 Bad Request' : '404 Not Found';

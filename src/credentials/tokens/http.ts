@@ -1,8 +1,9 @@
-import { Agent as PlainAgent, request as plainRequest, type IncomingMessage } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import { Agent as TlsAgent, request as tlsRequest } from 'node:https';
 import { isIPv4 } from 'node:net';
 import { messageOf } from '../../errors.js';
 import type { Clock } from '../../support/clock.js';
+import { nodeHttp } from '../../support/node/http.js';
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import type { Trust } from '../certificates/trust.js';
@@ -13,7 +14,7 @@ const MAX_REPLY_BYTES = 1024 * 1024;
 
 // A burst of token requests queues, within its time limit, for these sockets. Key fetches never wait behind it.
 export const MAX_SOCKETS_PER_ISSUER = 64;
-const plainPool = new PlainAgent({ maxSockets: MAX_SOCKETS_PER_ISSUER });
+const plainPool = new nodeHttp.Agent({ maxSockets: MAX_SOCKETS_PER_ISSUER });
 const tlsPool = new TlsAgent({ maxSockets: MAX_SOCKETS_PER_ISSUER, maxCachedSessions: 0 });
 
 /** How one issuer is reached. */
@@ -72,7 +73,7 @@ export function unexpectedStatus(url: URL, status: number): Error {
 
 /** One request, limited in time and size. Node's `fetch` is no use here: it takes no roots of our own. */
 export async function requestJson(url: URL, settings: HttpSettings, post?: Post): Promise<JsonReply> {
-  const [send, pool] = url.protocol === 'https:' ? [tlsRequest, tlsPool] : [plainRequest, plainPool];
+  const [send, pool] = url.protocol === 'https:' ? [tlsRequest, tlsPool] : [nodeHttp.request, plainPool];
   const request = send(url, {
     method: post ? 'POST' : 'GET',
     headers: {
