@@ -6,6 +6,7 @@ import { Flag, Kind } from '../wire/protocol.js';
 import { RecentHeads } from '../wire/recent-heads.js';
 import { admit, needsHints, NO_SUCH_METHOD, NO_SUCH_OBJECT, UNKNOWN_LOGIN } from './admission.js';
 import { isMetadata } from './binding.js';
+import { CallTable } from './call-table.js';
 import type { ExportedMethod, ExportedObject } from './exported-object.js';
 import type { Login } from './login.js';
 import { hintsToJSON } from './reference.js';
@@ -37,7 +38,7 @@ const NOT_IDEMPOTENT: Refusal = {
 
 /** The calls that the peer makes over one connection. */
 export class IncomingCalls implements SharedRoom {
-  readonly calls = new Map<number, ServedCall>();
+  readonly calls = new CallTable<ServedCall>();
   /** The memory that their arguments take. */
   #weight = 0;
   #heads: RecentHeads<CallHead> | undefined;
@@ -46,7 +47,7 @@ export class IncomingCalls implements SharedRoom {
 
   receive(message: Message): void {
     const { session } = this;
-    if (this.calls.has(message.id)) throw malformed('a call has the id of one that is still running');
+    if (this.calls.get(message.id)) throw malformed('a call has the id of one that is still running');
     let head: CallHead;
     try {
       head = message.recurringHead((this.#heads ??= new RecentHeads()), parseHead);
@@ -73,7 +74,7 @@ export class IncomingCalls implements SharedRoom {
   }
 
   finished(call: ServedCall): void {
-    this.calls.delete(call.id);
+    this.calls.remove(call);
     call.method.object.pendingCalls--;
     this.#hold(-call.weight);
     this.session.work(-1);
@@ -101,11 +102,11 @@ export class IncomingCalls implements SharedRoom {
   #start(message: Message, login: Login, method: ExportedMethod, head: CallHead): void {
     const { session } = this;
     const timeoutMs = head[3];
-    const deadline = timeoutMs == null ? Infinity : session.host.clock.elapsed() + timeoutMs;
+    const deadline = timeoutMs == null ? Infinity : session.receivedAt + timeoutMs;
     // A copy, since calls may share their head.
     const metadata = head[4] ? { ...head[4] } : undefined;
     const call = new ServedCall(session, message.id, login, method, deadline, metadata);
-    this.calls.set(call.id, call);
+    this.calls.add(call);
     method.object.pendingCalls++;
     session.work(1);
     message.shared = this;

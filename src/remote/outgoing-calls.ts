@@ -4,13 +4,14 @@ import { failureOf, parseFailure, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
 import { overLimit } from '../wire/problems.js';
 import { Flag, Kind, MAX_HEAD_BYTES, MAX_ID } from '../wire/protocol.js';
+import { CallTable } from './call-table.js';
 import { asRefusal } from './incoming-calls.js';
 import type { OutgoingCall } from './outgoing-call.js';
 import type { Session } from './session.js';
 
 /** The calls that this end has in flight on one connection. */
 export class OutgoingCalls {
-  readonly calls = new Map<number, OutgoingCall>();
+  readonly calls = new CallTable<OutgoingCall>();
   #lastId = 0;
 
   constructor(private readonly session: Session) {}
@@ -22,12 +23,12 @@ export class OutgoingCalls {
     if (calls.size >= maxCalls) throw overLimit('maxCalls', maxCalls, 'too many calls are in flight');
     if (head.length > MAX_HEAD_BYTES) throw invalidArgument('the name of the method is too long');
     do this.#lastId = this.#lastId === MAX_ID ? 1 : this.#lastId + 1;
-    while (calls.has(this.#lastId));
+    while (calls.get(this.#lastId));
     session.parcels.send(Kind.CALL, call.mayHaveRun ? Flag.REPEAT : 0, this.#lastId, head, call.payload!, call);
     call.session = session;
     call.id = this.#lastId;
     call.ticket = session.outbox.lastTicket;
-    calls.set(call.id, call);
+    calls.add(call);
     session.work(1);
   }
 
@@ -58,7 +59,7 @@ export class OutgoingCalls {
 
   /** `noneRan`: the peer has said that it answered every call that it began. */
   failAll(why: Refusal, noneRan: boolean): void {
-    for (const call of [...this.calls.values()]) {
+    for (const call of this.calls.list()) {
       if (call.session !== this.session) continue;
       this.#remove(call);
       call.failed(failureOf(why, noneRan || call.ticket > this.session.outbox.framesSent ? 'not-run' : 'unknown'));
@@ -66,7 +67,7 @@ export class OutgoingCalls {
   }
 
   #remove(call: OutgoingCall): void {
-    this.calls.delete(call.id);
+    this.calls.remove(call);
     call.session = undefined;
     this.session.work(-1);
   }

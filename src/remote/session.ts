@@ -55,6 +55,8 @@ export abstract class Session<H extends Host = Host> implements Recipient {
   /** Why it has ended. */
   ended: Refusal | undefined;
   bufferedBytes = 0;
+  /** When the latest frame came, on the clock's `elapsed` scale. The deadlines of its calls count from then. */
+  receivedAt = 0;
   peerMaxMessageBytes = DEFAULT_LIMITS.maxMessageBytes;
   /** Calls, started streams and the like that are under way. */
   protected busy = 0;
@@ -104,7 +106,10 @@ export abstract class Session<H extends Host = Host> implements Recipient {
 
   protected listen(): void {
     this.channel.listen({
-      frame: (frame) => this.outbox.respond(() => this.#inbox.push(frame)),
+      frame: (frame) => {
+        this.receivedAt = this.host.clock.elapsed();
+        this.outbox.respond(() => this.#inbox.push(frame));
+      },
       closed: (why) => {
         if (why.code !== 'CONNECTION_LOST' && !this.ended) this.refused(why);
         this.#inbox.finish(() => this.end(why, false));
@@ -204,7 +209,7 @@ export abstract class Session<H extends Host = Host> implements Recipient {
   close(why: Refusal): void {
     if (this.ended) return;
     this.#inbox.stop();
-    for (const call of [...this.incoming.calls.values()]) call.abort(why, true);
+    for (const call of this.incoming.calls.list()) call.abort(why, true);
     this.sendFailure(Kind.CLOSE, 0, failureOf(why, 'not-run'));
     this.outbox.flush();
     this.end(why, false);
@@ -217,7 +222,7 @@ export abstract class Session<H extends Host = Host> implements Recipient {
     this.#inbox.stop();
     this.channel.close(true);
     this.closed(why);
-    for (const call of [...this.incoming.calls.values()]) call.abort(why, false);
+    for (const call of this.incoming.calls.list()) call.abort(why, false);
     for (const receiver of [...this.parcels.receivers.values()]) receiver.lost(why);
     const { lent, borrowed } = this.loans;
     for (const part of [...this.parcels.senders.values(), ...lent.values(), ...borrowed]) part.abort(why);

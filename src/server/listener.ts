@@ -99,7 +99,9 @@ export class Listener {
   #createOwn(): Server {
     // The verdict on a client certificate is given after the handshake, so that the client can be told why.
     const asking = { requestCert: this.endpointOptions.clientCertificates, rejectUnauthorized: false };
-    const http = this.endpointOptions.tls ? createHttpsServer({ ...this.#context(), ...asking }) : nodeHttp.createServer();
+    const http = this.endpointOptions.tls
+      ? createHttpsServer({ ...this.#context(), ...asking })
+      : nodeHttp.createServer();
     http.on('connection', (socket: Socket) => this.handshakes.begin(socket));
     http.on('upgrade', (request: IncomingMessage, socket: Socket) => {
       const status = pathOf(request) === this.endpointOptions.path ? '400 Bad Request' : '404 Not Found';

@@ -96,8 +96,7 @@ export class Server {
     if (!object) throw new RemoteError('NO_SUCH_OBJECT', `this server does not export ${refOf(ref).remoteToString()}`);
     if (object.pendingCalls > 0 && !options.force) return false;
     const removed = exports.remove(object);
-    const pending =
-      object.pendingCalls === 0 ? [] : [...connections].flatMap((each) => [...each.incoming.calls.values()]);
+    const pending = object.pendingCalls === 0 ? [] : [...connections].flatMap((each) => each.incoming.calls.list());
     for (const call of pending) if (call.method.object === object) call.abort(UNEXPORTED, true);
     await removed;
     return true;

@@ -8,8 +8,12 @@ export interface Timed {
   expire(): void;
 }
 
-/** Many deadlines on one timer, since a timer for each call would cost more than the call. A binary heap. */
+/**
+ * Many deadlines on one timer, since a timer for each call would cost more than the call. Nearly all are removed
+ * long before they are due, so they are put in order, in a binary heap, only when the timer fires.
+ */
 export class Deadlines {
+  readonly #unordered: Timed[] = [];
   readonly #heap: Timed[] = [];
   #armedFor = Infinity;
   #disarm: (() => void) | undefined;
@@ -22,7 +26,7 @@ export class Deadlines {
 
   add(item: Timed): void {
     if (item.deadline === Infinity || item.place >= 0) return;
-    this.#settle(item, this.#heap.push(item) - 1);
+    item.place = this.#unordered.push(item) - 1;
     if (item.deadline < this.#armedFor) this.#arm(item.deadline);
   }
 
@@ -30,8 +34,11 @@ export class Deadlines {
     const { place } = item;
     if (place < 0) return;
     item.place = -1;
-    const last = this.#heap.pop()!;
-    if (last !== item) this.#settle(last, place);
+    const list = this.#unordered[place] === item ? this.#unordered : this.#heap;
+    const last = list.pop()!;
+    if (last === item) return;
+    if (list === this.#heap) this.#settle(last, place);
+    else (list[place] = last).place = place;
   }
 
   #arm(deadline: number): void {
@@ -42,11 +49,16 @@ export class Deadlines {
 
   #expire(): void {
     this.#armedFor = Infinity;
-    for (let first = this.#heap[0]; first; first = this.#heap[0]) {
+    for (let first = this.#earliest(); first; first = this.#earliest()) {
       if (first.deadline > this.clock.elapsed()) return this.#arm(first.deadline);
       this.remove(first);
       first.expire();
     }
+  }
+
+  #earliest(): Timed | undefined {
+    for (const item of this.#unordered.splice(0)) this.#settle(item, this.#heap.push(item) - 1);
+    return this.#heap[0];
   }
 
   /** Moves an item from `start` to where it belongs. */

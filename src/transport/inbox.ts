@@ -55,7 +55,7 @@ export class Inbox {
     try {
       for (let frame = this.#frames[0], count = 1; frame; frame = this.#frames[0], count++) {
         const spentMs = this.#spentMs + (count % MESSAGES_PER_READING === 0 ? performance.now() - startedAt : 0);
-        if (this.#work > WORK_PER_TURN || spentMs > MS_PER_TURN || this.#congested) return this.#wait();
+        if (this.#work > WORK_PER_TURN || spentMs > MS_PER_TURN || this.#isCongested()) return this.#wait();
         const message = new Message(frame, this.#at);
         this.#at += message.size;
         this.#work += 1 + (message.size >> 10);
@@ -72,7 +72,7 @@ export class Inbox {
     this.#whenEmpty?.();
   }
 
-  get #congested(): boolean {
+  #isCongested(): boolean {
     return this.recipient.congested && !this.#whenEmpty;
   }
 
@@ -85,7 +85,7 @@ export class Inbox {
       this.#deliver();
       if (!this.#waiting) this.channel.setReading(true);
     };
-    if (this.#congested) this.channel.whenDrained(resume);
+    if (this.#isCongested()) this.channel.whenDrained(resume);
     else this.channel.defer(resume);
   }
 }
