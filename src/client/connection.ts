@@ -170,8 +170,9 @@ export class ClientConnection extends Session<Settings> {
     this.peerMaxMessageBytes = limit('maxMessageBytes', DEFAULT_LIMITS.maxMessageBytes);
     this.logins.maxLogins = limit('maxLogins', Infinity);
     const { maxMessageBytes } = this.host.limits;
-    if (maxMessageBytes !== DEFAULT_LIMITS.maxMessageBytes) {
-      this.outbox.write(Kind.HELLO, 0, 0, pack({ limits: { maxMessageBytes } }));
+    const records = (this.peerReadsRecords = head.records === true);
+    if (records || maxMessageBytes !== DEFAULT_LIMITS.maxMessageBytes) {
+      this.outbox.write(Kind.HELLO, 0, 0, pack({ limits: { maxMessageBytes }, ...(records && { records }) }));
     }
     this.usable = true;
     this.openedAt = this.host.clock.elapsed();

@@ -56,7 +56,7 @@ export class OutgoingCall implements Origin, Timed, Abortable {
     try {
       const { loan } = this.binding.target;
       if (loan?.released) throw errorOf(loan.lostWith ?? NO_SUCH_OBJECT);
-      this.payload = encode(args, 'args', this.host);
+      this.payload = encode(args, 'args', this.host, true);
       this.#watch();
       if (!this.settled) this.dispatch();
     } catch (error) {

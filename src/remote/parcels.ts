@@ -2,7 +2,7 @@ import { messageOf, RemoteError } from '../errors.js';
 import { invalidArgument, isRecord } from '../support/options.js';
 import { pack } from '../wire/codec.js';
 import { failureOf } from '../wire/failure.js';
-import { encode, tooLarge, type Payload } from '../wire/flatten.js';
+import { encode, tooLarge, withoutRecords, type Payload } from '../wire/flatten.js';
 import type { Message } from '../wire/message.js';
 import { malformed, overLimit } from '../wire/problems.js';
 import { Flag, Kind, MAX_ID } from '../wire/protocol.js';
@@ -42,24 +42,22 @@ export class Parcels {
     payload: Payload,
     origin: Origin,
   ): number {
-    const { bytes, tagged, attachments, buffer } = payload;
+    // Arguments are encoded before it is known which peer will get them.
+    const {
+      bytes,
+      flags: form,
+      attachments,
+      buffer,
+    } = this.session.peerReadsRecords ? payload : withoutRecords(payload);
     if (!attachments) {
       this.#checkRoom(bytes.length);
-      return this.session.outbox.write(kind, tagged ? flags | Flag.TAGGED : flags, id, head, undefined, bytes, buffer);
+      return this.session.outbox.write(kind, flags | form, id, head, undefined, bytes, buffer);
     }
     const parts: Part[] = [];
     try {
       const described = pack(attachments.map((value) => this.#describe(value, origin, parts)));
       this.#checkRoom(described.length + bytes.length);
-      return this.session.outbox.write(
-        kind,
-        flags | Flag.TAGGED | Flag.ATTACHMENTS,
-        id,
-        head,
-        described,
-        bytes,
-        buffer,
-      );
+      return this.session.outbox.write(kind, flags | form | Flag.ATTACHMENTS, id, head, described, bytes, buffer);
     } catch (error) {
       const why = failureOf(error instanceof RemoteError ? error : invalidArgument(messageOf(error)), 'not-run');
       for (const part of parts) part.abort(why);
@@ -69,7 +67,8 @@ export class Parcels {
 
   /** Encodes and sends a result or an item, which is never sent twice. Returns the message's size. */
   sendOnce(kind: number, id: number, value: unknown, origin: Origin): number {
-    const payload = encode(value, kind === Kind.ITEM ? 'item' : 'result', this.session.host);
+    const { host, peerReadsRecords } = this.session;
+    const payload = encode(value, kind === Kind.ITEM ? 'item' : 'result', host, peerReadsRecords);
     const size = this.send(kind, 0, id, undefined, payload, origin);
     payload.buffer?.release();
     return size;

@@ -58,6 +58,7 @@ export abstract class Session<H extends Host = Host> implements Recipient {
   /** When the latest frame came, on the clock's `elapsed` scale. The deadlines of its calls count from then. */
   receivedAt = 0;
   peerMaxMessageBytes = DEFAULT_LIMITS.maxMessageBytes;
+  peerReadsRecords = false;
   /** Calls, started streams and the like that are under way. */
   protected busy = 0;
   readonly #inbox: Inbox;

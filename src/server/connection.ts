@@ -73,6 +73,7 @@ export class ServerConnection extends Session<ServerCore> {
       secure: this.handshake.secure,
       time: clock.now(),
       limits: { maxMessageBytes: limits.maxMessageBytes, maxLogins: limits.maxLogins },
+      records: true,
     };
     this.outbox.write(Kind.WELCOME, 0, 0, pack(head));
     this.outbox.flush();
@@ -144,7 +145,9 @@ export class ServerConnection extends Session<ServerCore> {
   }
 
   #greeted(head: unknown): void {
-    const limit = isRecord(head) && isRecord(head.limits) ? head.limits.maxMessageBytes : undefined;
+    if (!isRecord(head)) return;
+    this.peerReadsRecords = head.records === true;
+    const limit = isRecord(head.limits) ? head.limits.maxMessageBytes : undefined;
     if (typeof limit === 'number' && limit > 0) this.peerMaxMessageBytes = limit;
   }
 }

@@ -10,18 +10,21 @@ const NO_BUFFER = new Uint8Array(0);
 const options = { useRecords: false, variableMapSize: true, int64AsType: 'auto' };
 const packr = new Packr({ ...options, copyBuffers: true });
 const sharingPackr = new Packr(options);
+// Records are defined anew in each value. The other two read them as well.
+const recordPackr = new Packr({ useRecords: true });
 let hasSlab = false;
 let packing = false;
 
 /** Encodes plain data as MessagePack: at the start of `into` if that is given and has room, else in new memory. */
-export function pack(data: unknown, into?: Uint8Array): Uint8Array {
+export function pack(data: unknown, into?: Uint8Array, records = false): Uint8Array {
+  const encoder = records ? recordPackr : packr;
   // A getter in the data has made a call of its own; the buffer in use must not be swapped.
-  if (packing) return packr.pack(data);
+  if (packing) return encoder.pack(data);
   if (into || !hasSlab) packr.useBuffer(into ?? allocate(SLAB_BYTES));
   hasSlab = false;
   packing = true;
   try {
-    const bytes = packr.pack(data);
+    const bytes = encoder.pack(data);
     // msgpackr keeps its largest buffer, and each small message cut from it would hold all of it in memory.
     hasSlab = !into && bytes.length <= LARGE_BYTES;
     return bytes;

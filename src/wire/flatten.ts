@@ -2,15 +2,18 @@ import type { RemoteError } from '../errors.js';
 import { invalidArgument } from '../support/options.js';
 import { printable, quoted } from '../support/text.js';
 import { isBuffer } from './bytes.js';
-import { pack } from './codec.js';
+import { pack, unpack } from './codec.js';
 import { describeError, type ErrorClasses } from './error-value.js';
 import { LARGE_BYTES, LargeBuffer } from './large-buffer.js';
 import { overLimit } from './problems.js';
+import { Flag } from './protocol.js';
+import { Shapes } from './records.js';
 
 /** A value, encoded once and fit to be sent again. */
 export interface Payload {
   readonly bytes: Uint8Array;
-  readonly tagged: boolean;
+  /** Those of a message that say how to read the bytes. */
+  readonly flags: number;
   /** What travels by reference; the bytes hold only indexes into this list. */
   readonly attachments: readonly object[] | undefined;
   /** The memory that holds the bytes, if they are many. Whoever encoded the value releases it. */
@@ -25,8 +28,11 @@ export interface EncodeRules {
 
 const SLACK_BYTES = 2048;
 
-/** Encodes a value, or refuses it with the path, from `root`, to the part that cannot travel. */
-export function encode(value: unknown, root: string, rules: EncodeRules): Payload {
+/**
+ * Encodes a value, or refuses it with the path, from `root`, to the part that cannot travel. With `mayUseRecords`,
+ * the keys of objects that recur are written once.
+ */
+export function encode(value: unknown, root: string, rules: EncodeRules, mayUseRecords = false): Payload {
   const flattener = new Flattener(rules, root);
   let plain: unknown;
   try {
@@ -38,10 +44,20 @@ export function encode(value: unknown, root: string, rules: EncodeRules): Payloa
   const { leastBytes, binaryBytes } = flattener;
   const own =
     binaryBytes > LARGE_BYTES ? new LargeBuffer(binaryBytes + (leastBytes - binaryBytes) * 4 + SLACK_BYTES) : undefined;
-  const bytes = pack(plain, own?.body);
+  const records = mayUseRecords && flattener.shapes?.favourRecords === true;
+  const bytes = pack(plain, own?.body, records);
   if (bytes.length > rules.limits.maxMessageBytes) throw tooLarge(root, rules.limits.maxMessageBytes);
   const buffer = own && own.body.buffer === bytes.buffer ? own : undefined;
-  return { bytes, tagged: flattener.tagged, attachments: flattener.attachments, buffer };
+  const flags = (flattener.tagged ? Flag.TAGGED : 0) | (records ? Flag.RECORDS : 0);
+  return { bytes, flags, attachments: flattener.attachments, buffer };
+}
+
+/** The same value for a peer that does not read records. */
+export function withoutRecords(payload: Payload): Payload {
+  const { bytes, flags } = payload;
+  if (!(flags & Flag.RECORDS)) return payload;
+  const data = unpack(bytes, 0, bytes.length, true);
+  return { ...payload, bytes: pack(data), flags: flags & ~Flag.RECORDS, buffer: undefined };
 }
 
 export function tooLarge(what: string, maxMessageBytes: number): RemoteError {
@@ -84,7 +100,8 @@ function isA<T>(value: object, Class: { readonly prototype: T; readonly name: st
 class Flattener {
   tagged = false;
   attachments: object[] | undefined;
-  /** Never more than the encoded size, so that a huge value is refused before it is encoded. */
+  shapes: Shapes | undefined;
+  /** Never more than the encoded size without records, so that a huge value is refused before it is encoded. */
   leastBytes = 0;
   binaryBytes = 0;
 
@@ -116,7 +133,7 @@ class Flattener {
     const prototype = Object.getPrototypeOf(value) as object | null;
     if (prototype === Array.prototype) return this.#list(value as unknown[], depth + 1);
     if (prototype === Object.prototype && !(Symbol.asyncIterator in value)) {
-      return this.#record(value as Record<string, unknown>, depth + 1);
+      return this.#plainObject(value as Record<string, unknown>, depth + 1);
     }
     if (this.rules.isAttachment(value)) return this.#attach(value);
     if (isA(value, Uint8Array)) {
@@ -134,7 +151,7 @@ class Flattener {
     // Arrays and plain objects of another realm, and objects without a prototype.
     if (Array.isArray(value)) return this.#list([...(value as unknown[])], depth + 1);
     if (prototype === null || (Object.getPrototypeOf(prototype) === null && Object.hasOwn(prototype, 'valueOf'))) {
-      return this.#record({ ...value }, depth + 1);
+      return this.#plainObject({ ...value }, depth + 1);
     }
     const name = (value.constructor as { name?: string } | undefined)?.name || 'a class';
     throw unsendable(`an instance of ${name}`, '; copy its data into a plain object, or wrap it with byReference()');
@@ -158,8 +175,13 @@ class Flattener {
     return result;
   }
 
-  #record(record: Record<string, unknown>, depth: number): unknown {
-    for (const key in record) if (!isOrdinaryKey(key)) return this.#unusualRecord(record, depth);
+  #plainObject(record: Record<string, unknown>, depth: number): unknown {
+    const keys = Object.keys(record);
+    const shapes = (this.shapes ??= new Shapes());
+    if (!shapes.recur(keys)) {
+      if (!keys.every(isOrdinaryKey)) return this.#unusualObject(record, depth);
+      shapes.add(keys);
+    }
     let result = record;
     let key = '';
     try {
@@ -181,7 +203,7 @@ class Flattener {
     return result;
   }
 
-  #unusualRecord(record: Record<string, unknown>, depth: number): unknown {
+  #unusualObject(record: Record<string, unknown>, depth: number): unknown {
     if (typeof record.then === 'function') throw within(thenable(), 'then');
     return this.#tag(['object', ...this.#entries(Object.entries(record), depth + 1)]);
   }

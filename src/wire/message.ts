@@ -3,7 +3,7 @@ import { printable } from '../support/text.js';
 import { unpack } from './codec.js';
 import { LARGE_BYTES } from './large-buffer.js';
 import { malformed, overLimit } from './problems.js';
-import { HEADER_BYTES, MAX_HEAD_BYTES } from './protocol.js';
+import { Flag, HEADER_BYTES, MAX_HEAD_BYTES } from './protocol.js';
 import type { RecentHeads } from './recent-heads.js';
 import { scan } from './scan.js';
 
@@ -53,7 +53,7 @@ export class Message {
   head(): unknown {
     const limit = Math.min(this.#end, this.#at + MAX_HEAD_BYTES);
     const overrun = limit < this.#end ? HEAD_TOO_LONG : undefined;
-    const { end, weight } = scan(this.#frame, this.#at, limit, MAX_HEAD_DEPTH, overrun);
+    const { end, weight } = scan(this.#frame, this.#at, limit, MAX_HEAD_DEPTH, false, overrun);
     if (weight > MAX_HEAD_WEIGHT) throw malformed('decoded, its head would take too much memory');
     this.weight += weight;
     return this.#decode(end, false);
@@ -75,7 +75,8 @@ export class Message {
 
   /** The next value, which is the application's; `room` is how much memory it may take. */
   value(maxDepth: number, room: number, maxBufferedBytes: number): unknown {
-    const { end, weight, soleBinaryBytes } = scan(this.#frame, this.#at, this.#end, maxDepth);
+    const records = (this.flags & Flag.RECORDS) !== 0;
+    const { end, weight, soleBinaryBytes } = scan(this.#frame, this.#at, this.#end, maxDepth, records);
     this.weight += weight;
     if (this.weight > room) {
       throw overLimit('maxBufferedBytes', maxBufferedBytes, 'decoded, this value would take too much memory');

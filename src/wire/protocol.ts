@@ -32,6 +32,8 @@ export const Flag = {
   ATTACHMENTS: 2,
   /** This call may have run before. */
   REPEAT: 4,
+  /** The body holds records. Sent only to a peer that has said that it reads them. */
+  RECORDS: 8,
 } as const;
 
 /** The two logins that every connection has from the start. */

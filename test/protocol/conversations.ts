@@ -28,6 +28,8 @@ const VALUES = {
   error: new Error('outer', { cause: new Error('inner') }),
 };
 
+const ROWS = Array.from({ length: 9 }, (_, n) => ({ id: 60 + n, owner: { name: `c${n}` } }));
+
 /** `credentials`: the issuer's public keys, and the root of the grant's signer. */
 export async function startBank({ jwks, caPem }) {
   const server = await startServer({
@@ -123,6 +125,13 @@ export const CLIENTS = {
     account[Symbol.dispose]();
     expect(await failureOf(bank.secret())).toMatchObject({ code: 'ACCESS_DENIED', outcome: 'not-run' });
     await bank.shutDown();
+  },
+
+  async records(client) {
+    const methods = { same: { require: ['ClientAuthentication.NO'] } };
+    const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };
+    expect(await client.stub(RemoteRef.fromJSON(json)).same(ROWS)).toEqual(ROWS);
+    await client.close();
   },
 
   async 'a later server'(client) {

@@ -1,6 +1,6 @@
 // Vitest fails the run on any unhandled rejection or uncaught exception, and a hang runs into the time limit.
 import fc from 'fast-check';
-import { pack } from 'msgpackr';
+import { pack, Packr } from 'msgpackr';
 import { parseConstraint, RemoteError, RemoteRef } from 'securecall';
 import { afterEach, describe, expect, it } from 'vitest';
 import { unpack } from '../../src/wire/codec.js';
@@ -65,14 +65,16 @@ it('reads any reference as one that survives writing, or refuses it', () => {
   expectBoth();
 });
 
-it('gives the decoder only values that lie within the bytes that have come, and that it reads the same way', () => {
+it.each([false, true])('gives the decoder only whole values that it reads the same way (records: %s)', (records) => {
   const { attempt, expectBoth } = judge(['PROTOCOL_ERROR', 'LIMIT_EXCEEDED']);
   const count = (value) =>
     typeof value === 'object' && value ? Object.values(value).reduce((sum, item) => sum + count(item), 1) : 1;
-  const wellFormed = fc.jsonValue().map((value) => [...pack(value)]);
+  const encode = records ? new Packr({ useRecords: true }).pack : pack;
+  const rows = fc.array(fc.dictionary(fc.constantFrom('a', 'b'), fc.nat(0x7f)), { maxLength: 4 });
+  const wellFormed = fc.oneof(fc.jsonValue(), rows).map((value) => [...encode(value)]);
   const property = fc.property(fc.oneof(messagePackLike, damaged(wellFormed)), (input) => {
     const bytes = Uint8Array.from(input);
-    const end = attempt(() => scan(bytes, 0, bytes.length, 8))?.end;
+    const end = attempt(() => scan(bytes, 0, bytes.length, 8, records))?.end;
     if (end === undefined) return;
     expect(end).toBeLessThanOrEqual(bytes.length);
     try {
@@ -111,7 +113,7 @@ describe('over a real connection', () => {
     ),
     { maxLength: 3 },
   );
-  const stray = fc.tuple(kind, id, fc.array(value, { maxLength: 2 }), fc.nat(7)).map((parts) => message(...parts));
+  const stray = fc.tuple(kind, id, fc.array(value, { maxLength: 2 }), fc.nat(15)).map((parts) => message(...parts));
   /** What follows the head of a call, or makes up a result, and the flags for it. */
   const parcel = (body) =>
     fc.oneof(
