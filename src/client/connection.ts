@@ -16,7 +16,7 @@ import { pack } from '../wire/codec.js';
 import { errorOf, parseFailure, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
 import { malformed } from '../wire/problems.js';
-import { Kind } from '../wire/protocol.js';
+import { Kind, offeredFlags } from '../wire/protocol.js';
 import { Logins } from './logins.js';
 import type { Settings } from './options.js';
 import type { Dialed } from './platform.js';
@@ -170,9 +170,9 @@ export class ClientConnection extends Session<Settings> {
     this.peerMaxMessageBytes = limit('maxMessageBytes', DEFAULT_LIMITS.maxMessageBytes);
     this.logins.maxLogins = limit('maxLogins', Infinity);
     const { maxMessageBytes } = this.host.limits;
-    const records = (this.peerReadsRecords = head.records === true);
-    if (records || maxMessageBytes !== DEFAULT_LIMITS.maxMessageBytes) {
-      this.outbox.write(Kind.HELLO, 0, 0, pack({ limits: { maxMessageBytes }, ...(records && { records }) }));
+    const flags = (this.outbox.peerFlags = offeredFlags(head));
+    if (flags || maxMessageBytes !== DEFAULT_LIMITS.maxMessageBytes) {
+      this.outbox.write(Kind.HELLO, 0, 0, pack({ limits: { maxMessageBytes }, ...(flags && { flags }) }));
     }
     this.usable = true;
     this.openedAt = this.host.clock.elapsed();

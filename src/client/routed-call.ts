@@ -98,9 +98,9 @@ export class RoutedCall extends OutgoingCall {
     const { timeoutMs, metadata } = this;
     if (!metadata && leg.head?.ready === ready && leg.head.timeoutMs === timeoutMs) return leg.head.bytes;
     const bytes = this.head(ready.lane.login.id, leg.reference.object, timeoutMs);
+    if (metadata || leg.head?.ready === ready) return bytes;
     // A copy, since the encoder cuts its output from a large buffer.
-    if (!metadata && leg.head?.ready !== ready) leg.head = { bytes: new Uint8Array(bytes), ready, timeoutMs };
-    return bytes;
+    return (leg.head = { bytes: new Uint8Array(bytes), ready, timeoutMs }).bytes;
   }
 
   /** A lane that is not the best serves later calls for a while, but only once it has been seen to work. */

@@ -50,7 +50,7 @@ export class IncomingCalls implements SharedRoom {
     if (this.calls.get(message.id)) throw malformed('a call has the id of one that is still running');
     let head: CallHead;
     try {
-      head = message.recurringHead((this.#heads ??= new RecentHeads()), parseHead);
+      head = message.callHead((this.#heads ??= new RecentHeads()), parseHead);
     } catch (error) {
       return this.#refuse(message, asRefusal(error));
     }

@@ -43,12 +43,7 @@ export class Parcels {
     origin: Origin,
   ): number {
     // Arguments are encoded before it is known which peer will get them.
-    const {
-      bytes,
-      flags: form,
-      attachments,
-      buffer,
-    } = this.session.peerReadsRecords ? payload : withoutRecords(payload);
+    const { bytes, flags: form, attachments, buffer } = this.#peerReadsRecords() ? payload : withoutRecords(payload);
     if (!attachments) {
       this.#checkRoom(bytes.length);
       return this.session.outbox.write(kind, flags | form, id, head, undefined, bytes, buffer);
@@ -67,8 +62,7 @@ export class Parcels {
 
   /** Encodes and sends a result or an item, which is never sent twice. Returns the message's size. */
   sendOnce(kind: number, id: number, value: unknown, origin: Origin): number {
-    const { host, peerReadsRecords } = this.session;
-    const payload = encode(value, kind === Kind.ITEM ? 'item' : 'result', host, peerReadsRecords);
+    const payload = encode(value, kind === Kind.ITEM ? 'item' : 'result', this.session.host, this.#peerReadsRecords());
     const size = this.send(kind, 0, id, undefined, payload, origin);
     payload.buffer?.release();
     return size;
@@ -129,6 +123,10 @@ export class Parcels {
   /** Hands back the references and streams of a message that will not be read. */
   discard(message: Message): void {
     this.#decline(this.#readAttachments(message));
+  }
+
+  #peerReadsRecords(): boolean {
+    return (this.session.outbox.peerFlags & Flag.RECORDS) !== 0;
   }
 
   #checkRoom(size: number): void {

@@ -55,14 +55,12 @@ export abstract class Session<H extends Host = Host> implements Recipient {
   /** Why it has ended. */
   ended: Refusal | undefined;
   bufferedBytes = 0;
-  /** When the latest frame came, on the clock's `elapsed` scale. The deadlines of its calls count from then. */
-  receivedAt = 0;
   peerMaxMessageBytes = DEFAULT_LIMITS.maxMessageBytes;
-  peerReadsRecords = false;
   /** Calls, started streams and the like that are under way. */
   protected busy = 0;
   readonly #inbox: Inbox;
   readonly #heartbeat: Heartbeat;
+  #receivedAt: number | undefined;
   #used = true;
   #idleSince = 0;
 
@@ -108,7 +106,7 @@ export abstract class Session<H extends Host = Host> implements Recipient {
   protected listen(): void {
     this.channel.listen({
       frame: (frame) => {
-        this.receivedAt = this.host.clock.elapsed();
+        this.#receivedAt = undefined;
         this.outbox.respond(() => this.#inbox.push(frame));
       },
       closed: (why) => {
@@ -116,6 +114,11 @@ export abstract class Session<H extends Host = Host> implements Recipient {
         this.#inbox.finish(() => this.end(why, false));
       },
     });
+  }
+
+  /** The time from which the deadlines of a frame's calls count. The clock is read once for them all. */
+  get receivedAt(): number {
+    return (this.#receivedAt ??= this.host.clock.elapsed());
   }
 
   receive(message: Message): void {

@@ -13,7 +13,7 @@ import { BACKLOG_BYTES } from '../transport/outbox.js';
 import { pack } from '../wire/codec.js';
 import { failureOf, parseFailure, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
-import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN, Kind } from '../wire/protocol.js';
+import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN, Kind, offeredFlags, OPTIONAL_FLAGS } from '../wire/protocol.js';
 import { CallbackInvoker } from './callback-invoker.js';
 import type { ServerCore } from './core.js';
 import type { Handshake } from './handshake.js';
@@ -73,7 +73,7 @@ export class ServerConnection extends Session<ServerCore> {
       secure: this.handshake.secure,
       time: clock.now(),
       limits: { maxMessageBytes: limits.maxMessageBytes, maxLogins: limits.maxLogins },
-      records: true,
+      flags: OPTIONAL_FLAGS,
     };
     this.outbox.write(Kind.WELCOME, 0, 0, pack(head));
     this.outbox.flush();
@@ -146,7 +146,7 @@ export class ServerConnection extends Session<ServerCore> {
 
   #greeted(head: unknown): void {
     if (!isRecord(head)) return;
-    this.peerReadsRecords = head.records === true;
+    this.outbox.peerFlags = offeredFlags(head);
     const limit = isRecord(head.limits) ? head.limits.maxMessageBytes : undefined;
     if (typeof limit === 'number' && limit > 0) this.peerMaxMessageBytes = limit;
   }

@@ -1,7 +1,7 @@
 import { allocate } from '../wire/bytes.js';
 import type { LargeBuffer } from '../wire/large-buffer.js';
 import { writeHeader } from '../wire/message.js';
-import { HEADER_BYTES } from '../wire/protocol.js';
+import { Flag, HEADER_BYTES, Kind, MAX_SAME_HEAD_BYTES } from '../wire/protocol.js';
 import type { Channel } from './channel.js';
 
 // Small enough that the peer works on one frame while the next is being filled, and that it fits a TLS record.
@@ -25,6 +25,9 @@ export class Outbox {
   framesSent = 0;
   /** The ticket of the message written last. */
   lastTicket = 0;
+  /** The optional flags that the peer reads. */
+  peerFlags = 0;
+  #lastCallHead: Uint8Array | undefined;
   #queue: Queued[] = [];
   #queuedBytes = 0;
   #scheduled = false;
@@ -50,8 +53,14 @@ export class Outbox {
     body?: Uint8Array,
     buffer?: LargeBuffer,
   ): number {
-    const size = HEADER_BYTES + (head?.length ?? 0) + (attachments?.length ?? 0) + (body?.length ?? 0);
-    if (this.#queuedBytes + size > BATCH_BYTES) this.flush();
+    let size = HEADER_BYTES + (head?.length ?? 0) + (attachments?.length ?? 0) + (body?.length ?? 0);
+    // A custom socket may answer at once, and so have more written during a flush.
+    while (this.#queuedBytes > 0 && this.#queuedBytes + size > BATCH_BYTES) this.flush();
+    if (kind === Kind.CALL && head && this.#repeats(head)) {
+      flags |= Flag.SAME_HEAD;
+      size -= head.length;
+      head = undefined;
+    }
     this.lastTicket = this.framesSent + 1;
     const frame = body && buffer?.frame(size - body.length, body.length);
     if (frame) {
@@ -92,6 +101,14 @@ export class Outbox {
     this.#queue = [];
     this.#queuedBytes = 0;
     this.#send(frame);
+  }
+
+  /** Whether the call that is written next can do without this head. */
+  #repeats(head: Uint8Array): boolean {
+    if (head === this.#lastCallHead) return (this.peerFlags & Flag.SAME_HEAD) !== 0;
+    // A head that is for one call alone is cut from a large buffer, and would keep that in memory.
+    this.#lastCallHead = head.buffer.byteLength <= MAX_SAME_HEAD_BYTES ? head : undefined;
+    return false;
   }
 
   #send(frame: Uint8Array, done?: () => void): void {

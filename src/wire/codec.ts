@@ -1,6 +1,6 @@
 // This build of msgpackr has no code generation and no native part, and extensions that the application
 // registers with its own copy do not reach it.
-import { Packr } from 'msgpackr/index-no-eval';
+import { Packr, REUSE_BUFFER_MODE } from 'msgpackr/index-no-eval';
 import { allocate } from './bytes.js';
 import { LARGE_BYTES } from './large-buffer.js';
 
@@ -24,7 +24,9 @@ export function pack(data: unknown, into?: Uint8Array, records = false): Uint8Ar
   hasSlab = false;
   packing = true;
   try {
-    const bytes = encoder.pack(data);
+    // A plain view costs less to make than the Buffer that msgpackr would cut.
+    const { buffer, byteOffset, start, end } = encoder.pack(data, REUSE_BUFFER_MODE);
+    const bytes = new Uint8Array(buffer, byteOffset + start, end - start);
     // msgpackr keeps its largest buffer, and each small message cut from it would hold all of it in memory.
     hasSlab = !into && bytes.length <= LARGE_BYTES;
     return bytes;

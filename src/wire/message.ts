@@ -60,14 +60,18 @@ export class Message {
   }
 
   /** Like `head`, but checked by `parse`, and perhaps the same object as for an earlier message. */
-  recurringHead<Head>(recent: RecentHeads<Head>, parse: (head: unknown) => Head): Head {
+  callHead<Head>(recent: RecentHeads<Head>, parse: (head: unknown) => Head): Head {
     const start = this.#at;
-    const known = recent.find(this.#frame, start, this.#end);
+    const isLeftOut = (this.flags & Flag.SAME_HEAD) !== 0;
+    const known = isLeftOut ? recent.last : recent.find(this.#frame, start, this.#end);
+    // If this head is malformed, the next call must not fall back on an earlier one.
+    recent.last = known;
     if (known) {
-      this.#at += known.size;
+      if (!isLeftOut) this.#at += known.size;
       this.weight += known.weight;
       return known.head;
     }
+    if (isLeftOut) throw malformed('a call has no head, and cannot take that of the call before it');
     const head = parse(this.head());
     recent.offer(this.#frame, start, { head, size: this.#at - start, weight: this.weight });
     return head;

@@ -32,9 +32,19 @@ export const Flag = {
   ATTACHMENTS: 2,
   /** This call may have run before. */
   REPEAT: 4,
-  /** The body holds records. Sent only to a peer that has said that it reads them. */
+  /** The body holds records. */
   RECORDS: 8,
+  /** This call's head is left out, since it is that of the call before. */
+  SAME_HEAD: 16,
 } as const;
+
+/** The flags that are sent only to a peer that has offered to read them. */
+export const OPTIONAL_FLAGS = Flag.RECORDS | Flag.SAME_HEAD;
+
+/** Those of them that the head of a WELCOME or a HELLO offers. */
+export function offeredFlags({ flags }: Record<string, unknown>): number {
+  return typeof flags === 'number' ? flags & OPTIONAL_FLAGS : 0;
+}
 
 /** The two logins that every connection has from the start. */
 export const ANONYMOUS_LOGIN = 0;
@@ -45,6 +55,8 @@ export const HEADER_BYTES = 10;
 export const MAX_ID = 0xffffffff;
 /** All of a message that is read before its sender is admitted, such as a call's target and metadata. */
 export const MAX_HEAD_BYTES = 64 * 1024;
+/** The longest head that a later call may leave out, since its receiver has to keep it. */
+export const MAX_SAME_HEAD_BYTES = 1024;
 
 export function maxFrameBytes(maxMessageBytes: number): number {
   return HEADER_BYTES + MAX_HEAD_BYTES + maxMessageBytes;

@@ -1,5 +1,9 @@
+import { MAX_SAME_HEAD_BYTES } from './protocol.js';
+
 const MAX_HEADS = 8;
 const MAX_BYTES = 96;
+// A few bytes can decode to kilobytes, and these are kept for callers that were never admitted too.
+const MAX_WEIGHT = 2 * MAX_SAME_HEAD_BYTES;
 
 interface Decoded<Head> {
   readonly head: Head;
@@ -12,6 +16,8 @@ interface Decoded<Head> {
  * decoding is saved: what a head names is looked up, and admitted, for each call.
  */
 export class RecentHeads<Head> {
+  /** That of the latest call, unless it was malformed or too heavy. */
+  last: Decoded<Head> | undefined;
   readonly #entries: { readonly bytes: Uint8Array; readonly decoded: Decoded<Head> }[] = [];
   #misses = 0;
 
@@ -26,8 +32,10 @@ export class RecentHeads<Head> {
     return undefined;
   }
 
-  /** Keeps only every eighth head, so that heads that never recur cost little and push out little. */
+  /** Keeps only every eighth head for longer, so that heads that never recur cost little and push out little. */
   offer(frame: Uint8Array, start: number, decoded: Decoded<Head>): void {
+    if (decoded.weight > MAX_WEIGHT) return;
+    this.last = decoded;
     if (decoded.size > MAX_BYTES || ++this.#misses % MAX_HEADS !== 0) return;
     if (this.#entries.unshift({ bytes: frame.slice(start, start + decoded.size), decoded }) > MAX_HEADS)
       this.#entries.pop();

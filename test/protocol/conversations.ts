@@ -127,10 +127,11 @@ export const CLIENTS = {
     await bank.shutDown();
   },
 
-  async records(client) {
+  async 'optional flags'(client) {
     const methods = { same: { require: ['ClientAuthentication.NO'] } };
     const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };
-    expect(await client.stub(RemoteRef.fromJSON(json)).same(ROWS)).toEqual(ROWS);
+    const thing = client.stub(RemoteRef.fromJSON(json));
+    for (const value of [ROWS, 2, 3]) expect(await thing.same(value)).toEqual(value);
     await client.close();
   },
 

@@ -113,7 +113,7 @@ describe('over a real connection', () => {
     ),
     { maxLength: 3 },
   );
-  const stray = fc.tuple(kind, id, fc.array(value, { maxLength: 2 }), fc.nat(15)).map((parts) => message(...parts));
+  const stray = fc.tuple(kind, id, fc.array(value, { maxLength: 2 }), fc.nat(31)).map((parts) => message(...parts));
   /** What follows the head of a call, or makes up a result, and the flags for it. */
   const parcel = (body) =>
     fc.oneof(

@@ -82,14 +82,14 @@ describe('objects of a shape that recurs', () => {
       return { ...(await peer.next(Kind.RESULT)), size: peer.frameSizes.at(-1) };
     };
     const plain = await echo();
-    peer.send(Kind.HELLO, 0, [{ records: true }]);
+    peer.send(Kind.HELLO, 0, [{ flags: Flag.RECORDS }]);
     const compact = await echo();
     expect([plain.flags, plain.values, compact.flags, compact.values]).toEqual([0, [ROWS], Flag.RECORDS, [ROWS]]);
     expect(compact.size).toBeLessThan(plain.size / 2);
   });
 
   it.each([
-    ['as records to a server that reads them', { records: true }, Flag.RECORDS],
+    ['as records to a server that reads them', { flags: Flag.RECORDS }, Flag.RECORDS],
     ['as maps to any other server', {}, 0],
   ])('are sent %s', async (_, welcome, form) => {
     const raw = await rawServer({ welcome });
