@@ -39,7 +39,6 @@ const exportAndUse = (what) => async (pair, count) => {
   return exported.ms + (await pair.client('timed', 'use', exported.result)).ms;
 };
 const open = (what) => async (pair, count) => (await pair.client('timed', what, count)).ms;
-const STARTS = 3;
 const DIMENSIONS = {
   connections: [500, open('connections')],
   objects: [10_000, exportAndUse('objects')],
@@ -55,11 +54,11 @@ async function scaling(plan) {
     const setUps = [];
     const rates = { few: [], many: [] };
     // Two processes with the same work differ by a tenth, so several are started.
-    for (let start = 0; start < (plan.quick ? 1 : STARTS); start++) {
+    for (let start = 0; start < plan.starts; start++) {
       await withPairs(['scaling', 'scaling'], async (few, many) => {
         setUps.push((await grow(many, 10 * count)) / (await grow(few, count)));
         const calls = (pair) => () => pair.client('echo', { payload: 'text', inFlight: 128, ms: plan.ms });
-        const more = await interleave({ few: calls(few), many: calls(many) }, Math.ceil(plan.rounds / STARTS));
+        const more = await interleave({ few: calls(few), many: calls(many) }, plan.rounds / plan.starts, plan.warmUps);
         for (const size of ['few', 'many']) rates[size].push(...more[size]);
       });
     }

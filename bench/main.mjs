@@ -16,6 +16,8 @@ if (unknown) throw new Error(`there is no work named ${unknown}; choose from ${O
 const plan = {
   quick,
   peers: values.peers?.split(','),
+  starts: quick ? 1 : 3,
+  warmUps: quick ? 1 : 4,
   rounds: quick ? 1 : 21,
   ms: quick ? 50 : 400,
   of: (size) => (quick ? Math.ceil(size / 100) : size),

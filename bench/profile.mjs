@@ -37,7 +37,7 @@ const [work] = process.argv.slice(2);
 if (!Object.hasOwn(speed, work) || work.startsWith('logins')) throw new Error('name a work, such as busy or lone');
 const folder = (process.env.BENCH_PROFILE = mkdtempSync(join(tmpdir(), 'securecall-profile-')));
 try {
-  await speed[work]({ peers: ['securecall'], rounds: 9, ms: 2000, of: (size) => size });
+  await speed[work]({ peers: ['securecall'], starts: 1, rounds: 9, ms: 2000, of: (size) => size });
   const [client, server] = ['client', 'server'].map((role) => shares(join(folder, `securecall-${role}.cpuprofile`)));
   console.table(
     Object.fromEntries(

@@ -9,9 +9,12 @@ const PEERS = {
   capnweb: "Cap'n Web",
   trpc: 'tRPC',
   grpc: 'grpc-js',
+  skeleton: 'skeleton (no checks)',
   ws: 'bare ws (no RPC)',
+  loaded: 'bare ws, securecall loaded',
   tls: 'raw TLS (no RPC)',
 };
+const REFERENCES = ['skeleton', 'ws', 'loaded', 'tls'];
 const CALLS = { busy: '100 bytes, 128 in flight', lone: '100 bytes, 1 in flight' };
 const PAYLOADS = {
   nested: '10 KB nested, 16 in flight',
@@ -58,7 +61,7 @@ export function tables(results) {
 
 /** Bars of calls a second for the RPC libraries, with a line from the slowest round to the fastest. */
 export function chart(results) {
-  const libraries = Object.keys(PEERS).filter((peer) => peer !== 'ws' && peer !== 'tls');
+  const libraries = Object.keys(PEERS).filter((peer) => !REFERENCES.includes(peer));
   const panelHeight = 44 + 24 * libraries.length;
   const panels = Object.entries(CALLS).flatMap(([work, title], panel) => {
     const spreads = libraries.map((peer) => spreadOf(column(results[work][peer], 'rate')));

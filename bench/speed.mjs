@@ -1,16 +1,19 @@
 // The work on which peers are compared.
 import { withPairs } from './pair.mjs';
-import { interleave } from './rounds.mjs';
+import { interleave, restarting } from './rounds.mjs';
 
-const PEERS = ['securecall', 'birpc', 'capnweb', 'trpc', 'grpc', 'ws', 'tls'];
+const PEERS = ['securecall', 'birpc', 'capnweb', 'trpc', 'grpc', 'skeleton', 'ws', 'loaded', 'tls'];
 
-const among = (peers, operation, measure, { rounds, peers: chosen }) =>
-  withPairs(
-    peers.filter((peer) => chosen?.includes(peer) ?? true),
-    (...pairs) => {
-      const able = pairs.filter(({ operations }) => operations.includes(operation));
-      return interleave(Object.fromEntries(able.map(({ peer, client }) => [peer, () => measure(client)])), rounds);
-    },
+const among = (peers, operation, measure, { starts, rounds, warmUps, peers: chosen }) =>
+  restarting(starts, () =>
+    withPairs(
+      peers.filter((peer) => chosen?.includes(peer) ?? true),
+      (...pairs) => {
+        const able = pairs.filter(({ operations }) => operations.includes(operation));
+        const contenders = Object.fromEntries(able.map(({ peer, client }) => [peer, () => measure(client)]));
+        return interleave(contenders, rounds / starts, warmUps);
+      },
+    ),
   );
 
 const echo = (payload, inFlight) => (plan) =>
@@ -19,7 +22,7 @@ const echo = (payload, inFlight) => (plan) =>
 const logins = (inFlight) => (plan) =>
   withPairs(['logins'], ({ client, operations }) => {
     const measure = (operation) => () => client('echo', { payload: 'text', operation, inFlight, ms: plan.ms });
-    return interleave(Object.fromEntries(operations.map((name) => [name, measure(name)])), plan.rounds);
+    return interleave(Object.fromEntries(operations.map((name) => [name, measure(name)])), plan.rounds, plan.warmUps);
   });
 
 export const speed = {
