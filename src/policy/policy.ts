@@ -2,6 +2,7 @@ import { fileURLToPath } from 'node:url';
 import type { PolicySource } from '../negotiation/policy-source.js';
 import { silentLogger, type Logger } from '../support/logger.js';
 import { checkOptions, checkType, invalidArgument, isRecord } from '../support/options.js';
+import { PolicyFile } from './policy-file.js';
 
 /** Options of {@link loadPolicy}. */
 export interface PolicyOptions {
@@ -33,8 +34,6 @@ export async function loadPolicy(path: string | URL, options: PolicyOptions = {}
   }
   const file = path instanceof URL && path.protocol === 'file:' ? fileURLToPath(path) : path;
   if (typeof file !== 'string' || file === '') throw invalidArgument('loadPolicy takes the path of a policy file');
-  // Imported here, so that a program without a policy file does not load the YAML parser.
-  const { PolicyFile } = await import('./policy-file.js');
   const policy = new PolicyFile(file, logger);
   await policy.open(watch);
   return policy;
