@@ -7,7 +7,8 @@ import { speed } from './speed.mjs';
 // The first that matches a frame's file and function names it.
 const PARTS = {
   Idle: /\(idle\)/,
-  'TLS and the kernel': /^ (writeBuffer|writev|\(program\))$/,
+  // Some builds of Node give a native write no frame of its own, so its callers count too.
+  'TLS and the kernel': /^ (writeBuffer|writev|\(program\))$|stream_base_commons (handleWriteReq|writevGeneric)$/,
   ws: /node_modules\/ws\//,
   msgpackr: /node_modules\/msgpackr\//,
   Collector: /\(garbage collector\)/,
