@@ -1,4 +1,4 @@
-// The most that securecall's design allows: each value packed by itself behind a length, in frames of 8 KiB, with a
+// A yardstick for securecall's design: each value packed by itself behind a length, in frames of 8 KiB, with a
 // call context and one reading of the clock at each end. It has no names, checks or limits, and answers in order.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Packr } from 'msgpackr/index-no-eval';
