@@ -2,7 +2,7 @@ import { isRecord } from '../support/options.js';
 
 export const SUBPROTOCOL = 'securecall.v1';
 
-/** The kinds of message. docs/protocol.md says what each one holds. */
+/** The kinds of message. docs/reference/protocol.md says what each one holds. */
 export const Kind = {
   WELCOME: 1,
   LOGIN: 2,

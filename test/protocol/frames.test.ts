@@ -72,9 +72,9 @@ describe('version 1 of the protocol', () => {
   });
 
   const all = conversations.flatMap(({ frames }) => frames).flatMap(({ hex }) => messagesIn(hex));
-  const page = read('../../docs/protocol.md');
+  const page = read('../../docs/reference/protocol.md');
 
-  it('has a recorded frame and a row in docs/protocol.md for every kind and flag', () => {
+  it('has a recorded frame and a row in docs/reference/protocol.md for every kind and flag', () => {
     for (const [name, number] of Object.entries(IMPLEMENTED_KINDS)) {
       expect(all.map(({ kind }) => kind)).toContain(number);
       expect(page).toMatch(new RegExp(`^\\| ${number} +\\| ${name} `, 'm'));
@@ -82,14 +82,14 @@ describe('version 1 of the protocol', () => {
     for (const flag of Object.values(Flag)) expect(all.some(({ flags }) => flags & flag)).toBe(true);
   });
 
-  it('has a recorded frame for every tag and attachment in docs/protocol.md', () => {
+  it('has a recorded frame for every tag and attachment in docs/reference/protocol.md', () => {
     const documented = [...page.matchAll(/^\| `\["([\w-]+)"/gm)].map(([, name]) => name);
     const recorded = JSON.stringify(all);
     expect(documented).toHaveLength(13);
     expect(documented.filter((name) => !recorded.includes(`["${name}"`))).toEqual([]);
   });
 
-  it('has the example message of docs/protocol.md among its frames', () => {
+  it('has the example message of docs/reference/protocol.md among its frames', () => {
     const [, lines] = /no time limit:\s+```([^`]+)```/.exec(page);
     const hex = lines.replace(/ {4}.*|\s/g, '');
     expect(conversations.flatMap(({ frames }) => frames.map((frame) => frame.hex))).toContain(hex);

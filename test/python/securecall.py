@@ -1,4 +1,4 @@
-"""A small securecall client, after docs/protocol.md. It does one thing at a time, and lends no callbacks."""
+"""A small securecall client, after docs/reference/protocol.md. It does one thing at a time, and lends no callbacks."""
 
 import collections
 import contextlib

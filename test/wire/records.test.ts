@@ -142,8 +142,8 @@ describe('records that a peer writes by hand', () => {
     expect(await call(0x40)).toEqual({ result: 64 });
   });
 
-  it('are read as in the example of docs/protocol.md', async () => {
-    const page = readFileSync(new URL('../../docs/protocol.md', import.meta.url), 'utf8');
+  it('are read as in the example of docs/reference/protocol.md', async () => {
+    const page = readFileSync(new URL('../../docs/reference/protocol.md', import.meta.url), 'utf8');
     const [, hex, json] = /`(92 d4 72[^`]+)` is `([^`]+)`/.exec(page);
     const { result } = await send(verbatim([0x91, ...Buffer.from(hex.replaceAll(' ', ''), 'hex')]));
     expect(result).toEqual(JSON.parse(json));
