@@ -2,7 +2,6 @@ import { fileURLToPath } from 'node:url';
 import type { PolicySource } from '../negotiation/policy-source.js';
 import { silentLogger, type Logger } from '../support/logger.js';
 import { checkOptions, checkType, invalidArgument, isRecord } from '../support/options.js';
-import { PolicyFile } from './policy-file.js';
 
 /** Options of {@link loadPolicy}. */
 export interface PolicyOptions {
@@ -34,6 +33,8 @@ export async function loadPolicy(path: string | URL, options: PolicyOptions = {}
   }
   const file = path instanceof URL && path.protocol === 'file:' ? fileURLToPath(path) : path;
   if (typeof file !== 'string' || file === '') throw invalidArgument('loadPolicy takes the path of a policy file');
+  // Only a program that has a policy file pays for loading the YAML parser.
+  const { PolicyFile } = await import('./policy-file.js');
   const policy = new PolicyFile(file, logger);
   await policy.open(watch);
   return policy;

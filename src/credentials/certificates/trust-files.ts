@@ -1,5 +1,4 @@
 import { existsSync } from 'node:fs';
-import { KeyUsageFlags } from '@peculiar/asn1-x509';
 import type { Logger } from '../../support/logger.js';
 import { type Bundle, contentsOf, readBundle } from './formats/bundle.js';
 import { filesIn, type Source } from './formats/source.js';
@@ -8,6 +7,7 @@ import { checkCrls, type CrlSet, readCrls } from './revocation/crl-files.js';
 import { TrustDomains } from './trust-domains.js';
 import type { TrustContents } from './trust-store.js';
 import { type Facts, isRoot, namesAsIssuer, titleOf } from './x509/facts.js';
+import { KeyUsage } from './x509/identifiers.js';
 import { quotedName } from './x509/names.js';
 import { badCredential } from './x509/problem.js';
 
@@ -50,7 +50,7 @@ export async function readTrust(
 
 // Other leaves, such as those that lie beside their CA in a folder, could never be on a path or sign a CRL.
 function isUseful(facts: Facts): boolean {
-  return facts.isCa || isRoot(facts) || ((facts.keyUsage ?? 0) & KeyUsageFlags.cRLSign) !== 0;
+  return facts.isCa || isRoot(facts) || ((facts.keyUsage ?? 0) & KeyUsage.cRLSign) !== 0;
 }
 
 async function readAll(sources: readonly Source[], wanted: 'certificates' | 'crls', passphrase: string | undefined) {

@@ -9,11 +9,11 @@ import {
 } from 'node:crypto';
 import { isIP } from 'node:net';
 import { promisify } from 'node:util';
-import * as x509 from '@peculiar/asn1-x509';
 import { invalidArgument } from '../../support/options.js';
 import { factsOf } from '../certificates/x509/facts.js';
 import { bytesIn, type ForgeNode, fromDer, partsOf, toDer } from '../certificates/formats/forge-asn1.js';
 import { toPem } from '../certificates/formats/pem.js';
+import { Extension, KeyPurpose } from '../certificates/x509/identifiers.js';
 import * as der from './pki-der.js';
 import type { KeyType, Usage } from './pki-options.js';
 
@@ -45,9 +45,9 @@ interface Signer {
 const [ORGANIZATION, COMMON_NAME] = ['2.5.4.10', '2.5.4.3'];
 const [DNS_NAME, URI, IP_ADDRESS] = [2, 6, 7];
 const USAGES = {
-  server: [x509.id_kp_serverAuth],
-  client: [x509.id_kp_clientAuth],
-  both: [x509.id_kp_serverAuth, x509.id_kp_clientAuth],
+  server: [KeyPurpose.serverAuth],
+  client: [KeyPurpose.clientAuth],
+  both: [KeyPurpose.serverAuth, KeyPurpose.clientAuth],
 };
 const SIGNATURES = new Map([
   ['rsa', { hash: 'sha256', id: der.sequence(der.oid('1.2.840.113549.1.1.11'), der.nothing()) }],
@@ -55,9 +55,9 @@ const SIGNATURES = new Map([
   ['ed25519', { hash: null, id: der.sequence(der.oid('1.3.101.112')) }],
 ]);
 const CA_EXTENSIONS = [
-  der.extension(x509.id_ce_basicConstraints, der.sequence(der.yes()), true),
+  der.extension(Extension.basicConstraints, der.sequence(der.yes()), true),
   // keyCertSign and cRLSign.
-  der.extension(x509.id_ce_keyUsage, der.bits(Uint8Array.of(0b0000_0110), 1), true),
+  der.extension(Extension.keyUsage, der.bits(Uint8Array.of(0b0000_0110), 1), true),
 ];
 
 /** A CA for development and tests. node-forge encodes, and node:crypto makes the keys and signs. */
@@ -88,11 +88,11 @@ export class Authority {
       isIP(host) ? der.tagged(IP_ADDRESS, der.addressBytes(host)) : der.tagged(DNS_NAME, Buffer.from(host)),
     );
     const extensions = [
-      der.extension(x509.id_ce_basicConstraints, der.sequence(), true),
+      der.extension(Extension.basicConstraints, der.sequence(), true),
       // digitalSignature.
-      der.extension(x509.id_ce_keyUsage, der.bits(Uint8Array.of(0b1000_0000), 7), true),
-      der.extension(x509.id_ce_extKeyUsage, der.sequence(...USAGES[request.usage].map(der.oid))),
-      der.extension(x509.id_ce_subjectAltName, der.sequence(der.tagged(URI, Buffer.from(request.spiffeId)), ...hosts)),
+      der.extension(Extension.keyUsage, der.bits(Uint8Array.of(0b1000_0000), 7), true),
+      der.extension(Extension.extKeyUsage, der.sequence(...USAGES[request.usage].map(der.oid))),
+      der.extension(Extension.subjectAltName, der.sequence(der.tagged(URI, Buffer.from(request.spiffeId)), ...hosts)),
     ];
     return issue(request, extensions, this.#signer);
   }
@@ -101,7 +101,7 @@ export class Authority {
     const entries = revoked.map((certificate) => der.sequence(fieldsOf(certificate).serial, der.time(thisUpdate)));
     // The time is a CRL number that only goes up, with no counter to keep.
     const number = der.integer(Buffer.from(`01${Date.now().toString(16).padStart(12, '0')}`, 'hex'));
-    const extensions = [...authorityKeyId(this.#signer), der.extension(x509.id_ce_cRLNumber, number)];
+    const extensions = [...authorityKeyId(this.#signer), der.extension(Extension.cRLNumber, number)];
     return signed('X509 CRL', this.#signer, (algorithm) => [
       der.integer(Uint8Array.of(1)),
       algorithm,
@@ -126,7 +126,7 @@ async function issue(request: CertificateRequest, extensions: ForgeNode[], issue
     [COMMON_NAME, request.name],
   ]);
   const signer = issuer ?? { subject, key: createPrivateKey(privateKey), keyId };
-  const identifiers = [der.extension(x509.id_ce_subjectKeyIdentifier, der.octets(keyId)), ...authorityKeyId(signer)];
+  const identifiers = [der.extension(Extension.subjectKeyIdentifier, der.octets(keyId)), ...authorityKeyId(signer)];
   const cert = signed('CERTIFICATE', signer, (algorithm) => [
     der.tagged(0, der.integer(Uint8Array.of(2))),
     // The first byte keeps the serial number positive and its encoding minimal.
@@ -159,7 +159,7 @@ function signed(label: string, { key }: Signer, fields: (algorithm: ForgeNode) =
 }
 
 function authorityKeyId({ keyId }: Signer): ForgeNode[] {
-  return keyId ? [der.extension(x509.id_ce_authorityKeyIdentifier, der.sequence(der.tagged(0, keyId)))] : [];
+  return keyId ? [der.extension(Extension.authorityKeyIdentifier, der.sequence(der.tagged(0, keyId)))] : [];
 }
 
 function fieldsOf(certificate: X509Certificate): { serial: ForgeNode; subject: ForgeNode } {

@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto';
-import { compactVerify, decodeProtectedHeader } from 'jose';
+import { decodeProtectedHeader } from 'jose/decode/protected_header';
+import { compactVerify } from 'jose/jws/compact/verify';
 import { messageOf } from '../../errors.js';
 import { isStringList } from '../../support/options.js';
 import { printable, quoted } from '../../support/text.js';

@@ -1,4 +1,5 @@
-import { CompactSign, type CompactJWSHeaderParameters } from 'jose';
+import type { CompactJWSHeaderParameters } from 'jose';
+import { CompactSign } from 'jose/jws/compact/sign';
 import { includesScope } from '../../constraints/delegation-scope.js';
 import { RemoteError } from '../../errors.js';
 import { invalidArgument } from '../../support/options.js';

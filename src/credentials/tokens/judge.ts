@@ -1,4 +1,6 @@
-import { errors, jwtVerify, type CryptoKey, type JWTPayload } from 'jose';
+import type { CryptoKey, JWTPayload } from 'jose';
+import * as errors from 'jose/errors';
+import { jwtVerify } from 'jose/jwt/verify';
 import { quoted } from '../../support/text.js';
 import { badClaim } from './claims.js';
 import type { Issuer } from './issuer.js';

@@ -1,12 +1,7 @@
 import { createPublicKey, type JsonWebKey } from 'node:crypto';
-import {
-  createLocalJWKSet,
-  errors,
-  type CryptoKey,
-  type JSONWebKeySet,
-  type JWK,
-  type JWSHeaderParameters,
-} from 'jose';
+import type { CryptoKey, JSONWebKeySet, JWK, JWSHeaderParameters } from 'jose';
+import * as errors from 'jose/errors';
+import { createLocalJWKSet } from 'jose/jwks/local';
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { withTenant, type Tenant } from './tenants.js';
 

@@ -1,5 +1,7 @@
 import { setMaxListeners } from 'node:events';
-import { decodeJwt, decodeProtectedHeader, type JWSHeaderParameters } from 'jose';
+import type { JWSHeaderParameters } from 'jose';
+import { decodeProtectedHeader } from 'jose/decode/protected_header';
+import { decodeJwt } from 'jose/jwt/decode';
 import { RemoteError } from '../../errors.js';
 import type { Clock } from '../../support/clock.js';
 import type { Logger } from '../../support/logger.js';

@@ -1,5 +1,5 @@
-import * as x509 from '@peculiar/asn1-x509';
 import { type Facts, isRoot, isSelfIssued, publicKeyOf, titleOf } from '../x509/facts.js';
+import { Extension, KeyPurpose, KeyUsage } from '../x509/identifiers.js';
 import { checkNames } from './name-constraints.js';
 import { checkPolicies, POLICY_EXTENSIONS } from './policies.js';
 import { refusal, type Refusal } from './standing.js';
@@ -7,15 +7,15 @@ import { refusal, type Refusal } from './standing.js';
 /** From the leaf to a trusted root. */
 export type Path = readonly Facts[];
 
-const SERVER_USAGES = [x509.id_kp_serverAuth, '1.3.6.1.4.1.311.10.3.3', '2.16.840.1.113730.4.1'];
-const CLIENT_USAGES = [x509.id_kp_clientAuth];
+const SERVER_USAGES = [KeyPurpose.serverAuth, '1.3.6.1.4.1.311.10.3.3', '2.16.840.1.113730.4.1'];
+const CLIENT_USAGES = [KeyPurpose.clientAuth];
 const NETSCAPE_CLIENT = 0x80;
 const EVALUATED = new Set([
-  x509.id_ce_basicConstraints,
-  x509.id_ce_keyUsage,
-  x509.id_ce_extKeyUsage,
-  x509.id_ce_subjectAltName,
-  x509.id_ce_nameConstraints,
+  Extension.basicConstraints,
+  Extension.keyUsage,
+  Extension.extKeyUsage,
+  Extension.subjectAltName,
+  Extension.nameConstraints,
   ...POLICY_EXTENSIONS,
 ]);
 // These restrict a path even when not marked critical: proxy certificates and RFC 3779 resources.
@@ -28,7 +28,7 @@ export function checkIssuer(issuer: Facts, isAnchor: boolean): Refusal | undefin
   // OpenSSL lets an old root do without basic constraints.
   const isOldRoot = isAnchor && (issuer.isVersion1 || (issuer.keyUsage ?? issuer.netscapeType) !== undefined);
   if (!(issuer.isCa ?? isOldRoot)) return notCa(issuer);
-  if (allows(issuer, x509.KeyUsageFlags.keyCertSign)) return undefined;
+  if (allows(issuer, KeyUsage.keyCertSign)) return undefined;
   return refusal('key-usage', `the key usage of ${titleOf(issuer)} does not allow it to issue certificates`);
 }
 
@@ -53,7 +53,7 @@ export function checkSignerPath(path: Path): Refusal | undefined {
       return refusal('key-usage', `the extended key usage of ${titleOf(facts)} lacks clientAuth`);
     }
   }
-  if (!allows(leaf, x509.KeyUsageFlags.digitalSignature)) {
+  if (!allows(leaf, KeyUsage.digitalSignature)) {
     return refusal('key-usage', `the key usage of ${titleOf(leaf)} lacks digitalSignature`);
   }
   if (((leaf.netscapeType ?? NETSCAPE_CLIENT) & NETSCAPE_CLIENT) === 0) {
@@ -67,7 +67,7 @@ export function isStrong(facts: Facts): boolean {
   return (checkKey(facts) ?? checkSignature(facts)) === undefined;
 }
 
-export function allows({ keyUsage }: Facts, usage: x509.KeyUsageFlags): boolean {
+export function allows({ keyUsage }: Facts, usage: number): boolean {
   return keyUsage === undefined || (keyUsage & usage) !== 0;
 }
 

@@ -1,16 +1,16 @@
 // Certificate policies (RFC 5280, 6.1), for a verifier that accepts any policy. All that matters then is whether
 // the RFC's tree of policies is empty, so only its deepest level is kept: the tree itself can grow exponentially.
-import * as x509 from '@peculiar/asn1-x509';
 import { type Asn1Node, childrenOf, contentOf, oidOf } from '../x509/asn1.js';
 import { fieldOf, integerOf } from '../x509/extensions.js';
 import { type Facts, isSelfIssued, titleOf } from '../x509/facts.js';
+import { Extension } from '../x509/identifiers.js';
 import { refusal, type Refusal } from './standing.js';
 
 export const POLICY_EXTENSIONS = [
-  x509.id_ce_certificatePolicies,
-  x509.id_ce_policyMappings,
-  x509.id_ce_policyConstraints,
-  x509.id_ce_inhibitAnyPolicy,
+  Extension.certificatePolicies,
+  Extension.policyMappings,
+  Extension.policyConstraints,
+  Extension.inhibitAnyPolicy,
 ];
 const ANY_POLICY = '2.5.29.32.0';
 
@@ -78,13 +78,13 @@ function mapped(valid: ReadonlySet<string>, mappings: readonly Mapping[], mayMap
 
 function termsOf({ extensions }: Facts): PolicyTerms {
   const rowsOf = (oid: string): Asn1Node[][] => extensions.read(oid, (list) => childrenOf(list).map(childrenOf)) ?? [];
-  const constraint = (tag: number) => extensions.read(x509.id_ce_policyConstraints, (node) => fieldOf(node, tag));
+  const constraint = (tag: number) => extensions.read(Extension.policyConstraints, (node) => fieldOf(node, tag));
   return {
-    policies: rowsOf(x509.id_ce_certificatePolicies).map(([policy]) => oidOf(policy)),
-    mappings: rowsOf(x509.id_ce_policyMappings).map(([from, to]) => [oidOf(from), oidOf(to)]),
+    policies: rowsOf(Extension.certificatePolicies).map(([policy]) => oidOf(policy)),
+    mappings: rowsOf(Extension.policyMappings).map(([from, to]) => [oidOf(from), oidOf(to)]),
     requireExplicit: countOf(constraint(0)),
     inhibitMapping: countOf(constraint(1)),
-    inhibitAny: countOf(extensions.read(x509.id_ce_inhibitAnyPolicy, (node) => node)),
+    inhibitAny: countOf(extensions.read(Extension.inhibitAnyPolicy, (node) => node)),
   };
 }
 

@@ -1,11 +1,11 @@
 import { constants, verify } from 'node:crypto';
-import * as x509 from '@peculiar/asn1-x509';
 import { RemoteError } from '../../../errors.js';
 import { printable } from '../../../support/text.js';
 import { childrenOf, contentOf, timeOf } from '../x509/asn1.js';
 import { decodeElement, type Element, elementsIn, fieldsOf, Tag } from '../x509/elements.js';
 import { Extensions, integerOf, readAuthorityKeyId } from '../x509/extensions.js';
 import { type Facts, publicKeyOf } from '../x509/facts.js';
+import { Extension } from '../x509/identifiers.js';
 import { type DistinguishedName, readName } from '../x509/names.js';
 import { badCredential } from '../x509/problem.js';
 import { readSignatureAlgorithm, type SignatureAlgorithm } from '../x509/signature-algorithm.js';
@@ -30,7 +30,7 @@ export interface Crl {
 }
 
 const EXTENSIONS_FIELD = 0xa0;
-const EVALUATED = [x509.id_ce_issuingDistributionPoint, x509.id_ce_deltaCRLIndicator];
+const EVALUATED = [Extension.issuingDistributionPoint, Extension.deltaCRLIndicator];
 const MAX_KNOWN_SIGNERS = 64;
 
 /** Reads a CRL. Its signature is checked later, since its issuer may be known only from a peer's chain. */
@@ -67,7 +67,7 @@ async function parse(der: Buffer, name: string): Promise<Crl> {
   if (scope.onlyAttributeCertificates) throw unsupported('is for attribute certificates');
   if (unknown) throw unsupported(`has the critical extension ${printable(unknown, 100)}, which is not evaluated`);
 
-  const [number, baseNumber] = [x509.id_ce_cRLNumber, x509.id_ce_deltaCRLIndicator].map((oid) =>
+  const [number, baseNumber] = [Extension.cRLNumber, Extension.deltaCRLIndicator].map((oid) =>
     extensions.read(oid, (node) => integerOf(contentOf(node))),
   );
   const entries = await readEntries(parts.entries, baseNumber !== undefined);
@@ -75,11 +75,11 @@ async function parse(der: Buffer, name: string): Promise<Crl> {
   return {
     name,
     issuer,
-    authorityKeyId: extensions.read(x509.id_ce_authorityKeyIdentifier, readAuthorityKeyId),
+    authorityKeyId: extensions.read(Extension.authorityKeyIdentifier, readAuthorityKeyId),
     scope,
     number,
     baseNumber,
-    announcesDeltas: extensions.oids.includes(x509.id_ce_freshestCRL),
+    announcesDeltas: extensions.oids.includes(Extension.freshestCRL),
     nextUpdate: parts.nextUpdate ? timeOf(decodeElement(parts.nextUpdate)) : Infinity,
     entries,
     isSignedBy: signatureCheck(parts.signed, parts.signature, algorithm),

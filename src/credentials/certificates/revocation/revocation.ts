@@ -1,10 +1,10 @@
 // Decides whose CRLs speak for a certificate, and what follows when none does.
-import * as x509 from '@peculiar/asn1-x509';
 import type { Logger } from '../../../support/logger.js';
 import { allows, type Path } from '../paths/path-rules.js';
 import type { PathSearch } from '../paths/search.js';
 import { allOf, checkDates, refusal, type Standing } from '../paths/standing.js';
 import { type Facts, namesAsIssuer, titleOf } from '../x509/facts.js';
+import { KeyUsage } from '../x509/identifiers.js';
 import type { Crl } from './crl.js';
 import { checkCurrent, isCovered, isListed } from './lists.js';
 
@@ -93,7 +93,7 @@ export class Revocation {
     const { search, areAlike } = this.#settings;
     const [issuer, root] = [issuerPath[0]!, issuerPath.at(-1)!];
     return this.#namesakes(issuer, issuerPath)
-      .filter((signer) => signer.keyDigest !== issuer.keyDigest && allows(signer, x509.KeyUsageFlags.cRLSign))
+      .filter((signer) => signer.keyDigest !== issuer.keyDigest && allows(signer, KeyUsage.cRLSign))
       .flatMap((signer) => search.signed([signer, ...issuerPath]))
       .filter((path) => namesAlong(path) === namesAlong(issuerPath) && areAlike(root, path.at(-1)!))
       .map((path) => ({
@@ -119,7 +119,7 @@ export class Revocation {
 
   // A list that points to the issuer and that no known key has signed leaves revocation unknown.
   #isBadlySigned(own: readonly Crl[], foreign: readonly Crl[], issuer: Facts, path: Path): boolean {
-    if (own.length > 0 && !allows(issuer, x509.KeyUsageFlags.cRLSign)) return true;
+    if (own.length > 0 && !allows(issuer, KeyUsage.cRLSign)) return true;
     return foreign
       .filter((crl) => namesAsIssuer(crl, issuer) && (crl.authorityKeyId !== undefined || own.length === 0))
       .some((crl) => !this.#namesakes(issuer, path).some((key) => namesAsIssuer(crl, key) && crl.isSignedBy(key)));

@@ -1,8 +1,8 @@
 // Which certificates a CRL speaks for (RFC 5280, 5.2.5 and 6.3.3).
-import * as x509 from '@peculiar/asn1-x509';
 import { type Asn1Node, childrenOf, contentOf, contextTagOf } from '../x509/asn1.js';
 import { type Extensions, fieldOf } from '../x509/extensions.js';
 import type { Facts } from '../x509/facts.js';
+import { Extension } from '../x509/identifiers.js';
 import { type DistinguishedName, keyBelow, readGeneralName } from '../x509/names.js';
 
 interface Point {
@@ -25,7 +25,7 @@ export interface Scope extends Point {
 const ALL_REASONS = 0x7f80;
 
 export function readScope(extensions: Extensions, issuer: DistinguishedName): Scope {
-  const point = extensions.read(x509.id_ce_issuingDistributionPoint, (node) => node);
+  const point = extensions.read(Extension.issuingDistributionPoint, (node) => node);
   const field = (tag: number): Asn1Node | undefined => point && fieldOf(point, tag);
   const isSet = (tag: number): boolean => field(tag) !== undefined && contentOf(field(tag)).some((byte) => byte !== 0);
   return {
@@ -57,7 +57,7 @@ export function covers(scopes: readonly Scope[], facts: Facts): boolean {
 function pointsOf({ extensions, issuer }: Facts): Point[] {
   const implied = { names: [issuer.key], reasons: ALL_REASONS };
   try {
-    const stated = (extensions.read(x509.id_ce_cRLDistributionPoints, childrenOf) ?? [])
+    const stated = (extensions.read(Extension.cRLDistributionPoints, childrenOf) ?? [])
       // The third field names another CRL issuer, and indirect CRLs are not loaded.
       .filter((point) => !fieldOf(point, 2))
       .map((point) => ({ names: namesOf(fieldOf(point, 0), issuer), reasons: reasonsOf(fieldOf(point, 1)) }));

@@ -1,6 +1,6 @@
-import { AsnConvert, AsnParser } from '@peculiar/asn1-schema';
+import { fromBER } from 'asn1js';
 
-/** A value as the ASN.1 library decoded it, before any schema is applied. */
+/** A value as the ASN.1 library decoded it. Names and addresses are taken from it byte for byte. */
 export interface Asn1Node {
   readonly idBlock: { readonly tagClass: number; readonly tagNumber: number; readonly isConstructed: boolean };
   readonly lenBlock: { readonly length: number };
@@ -13,32 +13,13 @@ export interface Asn1Node {
 export const OBJECT_IDENTIFIER = 6;
 const MAX_NODES = 10_000;
 
-// The library's schemas turn names and addresses into text with losses (a leading U+FEFF, a mask with gaps).
-// This one hands over the decoded tree, from which those are taken byte for byte.
-class Tree {
-  node?: Asn1Node;
-  fromASN(node: unknown): this {
-    this.node = node as Asn1Node;
-    return this;
-  }
-  toASN(): never {
-    throw new Error('a tree is only read');
-  }
-  toSchema(): never {
-    throw new Error('a tree is only read');
-  }
-}
-
 /** Decodes one value that fills `bytes`. */
 export function decode(bytes: Uint8Array): Asn1Node {
-  const node = AsnConvert.parse(bytes, Tree, { berOptions: { maxNodes: MAX_NODES } }).node!;
+  const { result } = fromBER(bytes, { maxNodes: MAX_NODES });
+  if (result.error) throw new Error(result.error);
+  const node = result as unknown as Asn1Node;
   if (node.valueBeforeDecodeView.length !== bytes.length) throw new Error('bytes follow the encoded value');
   return node;
-}
-
-/** Reads a value by one of the library's schemas, and throws if it does not fit. */
-export function readAs<T>(node: Asn1Node, schema: new () => T): T {
-  return AsnParser.fromASN(node as Parameters<typeof AsnParser.fromASN>[0], schema);
 }
 
 export function childrenOf(node: Asn1Node | undefined): Asn1Node[] {

@@ -1,4 +1,6 @@
-import { type Asn1Node, childrenOf, contentOf, contextTagOf, decode, oidOf } from './asn1.js';
+import { type Asn1Node, childrenOf, contentOf, contextTagOf, decode, oidOf, universalTagOf } from './asn1.js';
+
+const [BOOLEAN, INTEGER, BIT_STRING, SEQUENCE] = [1, 2, 3, 16];
 
 /** The extensions of a certificate, a CRL or one of its entries, by object identifier. Each is decoded when read. */
 export class Extensions {
@@ -28,6 +30,23 @@ export class Extensions {
 export function readAuthorityKeyId(node: Asn1Node): string | undefined {
   const keyId = fieldOf(node, 0);
   return keyId && contentOf(keyId).toString('hex');
+}
+
+export function readBasicConstraints(node: Asn1Node): { isCa: boolean; maxPathLength: number | undefined } {
+  const fields = [...childrenOf(node)];
+  const [isCa, length] = [BOOLEAN, INTEGER].map((tag) =>
+    universalTagOf(fields[0]) === tag ? integerOf(contentOf(fields.shift())) : undefined,
+  );
+  if (universalTagOf(node) !== SEQUENCE || fields.length > 0)
+    throw new Error('its basic constraints have unknown fields');
+  return { isCa: Boolean(isCa), maxPathLength: length === undefined ? undefined : Number(length) };
+}
+
+/** The first eight usages, which are all that is asked about. */
+export function readKeyUsage(node: Asn1Node): number {
+  if (universalTagOf(node) !== BIT_STRING) throw new Error('its key usage is not a bit string');
+  const [unusedBits = 0, first = 0, second] = contentOf(node);
+  return second === undefined ? (first >> unusedBits) << unusedBits : first;
 }
 
 /** The field `[tag]` of a sequence. */

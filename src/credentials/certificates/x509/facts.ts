@@ -1,5 +1,4 @@
 import { createHash, type KeyObject, type X509Certificate } from 'node:crypto';
-import * as x509 from '@peculiar/asn1-x509';
 import { messageOf, RemoteError } from '../../../errors.js';
 import { printable, quoted } from '../../../support/text.js';
 import {
@@ -10,11 +9,11 @@ import {
   decode,
   OBJECT_IDENTIFIER,
   oidOf,
-  readAs,
   timeOf,
   universalTagOf,
 } from './asn1.js';
-import { Extensions, readAuthorityKeyId, serialOf } from './extensions.js';
+import { Extensions, readAuthorityKeyId, readBasicConstraints, readKeyUsage, serialOf } from './extensions.js';
+import { Extension } from './identifiers.js';
 import { type DistinguishedName, type GeneralName, quotedName, readGeneralName, readName } from './names.js';
 import { readSignatureAlgorithm, type SignatureAlgorithm } from './signature-algorithm.js';
 
@@ -39,7 +38,7 @@ export interface Facts {
   readonly altNames: readonly GeneralName[];
   readonly isCa: boolean | undefined;
   readonly maxPathLength: number | undefined;
-  /** Bits of `KeyUsageFlags`. */
+  /** Bits of `KeyUsage`. */
   readonly keyUsage: number | undefined;
   readonly extendedKeyUsage: readonly string[] | undefined;
   /** The first byte of the old Netscape certificate type. */
@@ -114,7 +113,7 @@ export function titleOf({ subject, altNames }: Facts): string {
   return alternative ? quoted(alternative.text) : quotedName(subject);
 }
 
-// OpenSSL has parsed the certificate, so its fields are in place. Only what OpenSSL leaves opaque needs a schema.
+// OpenSSL has parsed the certificate, so its fields are in place.
 function readFacts(certificate: X509Certificate): Facts {
   const [body, algorithm] = childrenOf(decode(certificate.raw));
   const fields = childrenOf(body);
@@ -124,7 +123,7 @@ function readFacts(certificate: X509Certificate): Facts {
     return field && childrenOf(field)[0];
   });
   const extensions = new Extensions(extensionList);
-  const basic = extensions.read(x509.id_ce_basicConstraints, (node) => readAs(node, x509.BasicConstraints));
+  const basic = extensions.read(Extension.basicConstraints, readBasicConstraints);
   const [keyAlgorithm, keyParameters] = childrenOf(childrenOf(keyInfo)[0]);
   const [notBefore, notAfter] = childrenOf(validity).map(timeOf);
   // The ASN.1 library rolls a thirteenth month over, where OpenSSL refuses it.
@@ -139,15 +138,15 @@ function readFacts(certificate: X509Certificate): Facts {
     notAfter: notAfter!,
     signatureAlgorithm: readSignatureAlgorithm(algorithm),
     hasExplicitCurve: oidOf(keyAlgorithm) === EC_PUBLIC_KEY && universalTagOf(keyParameters) !== OBJECT_IDENTIFIER,
-    altNames: extensions.read(x509.id_ce_subjectAltName, (node) => childrenOf(node).map(readGeneralName)) ?? [],
-    isCa: basic?.cA,
-    maxPathLength: basic?.pathLenConstraint === undefined ? undefined : Number(basic.pathLenConstraint),
-    keyUsage: extensions.read(x509.id_ce_keyUsage, (node) => readAs(node, x509.KeyUsage).toNumber()),
-    extendedKeyUsage: extensions.read(x509.id_ce_extKeyUsage, (node) => childrenOf(node).map(oidOf)),
+    altNames: extensions.read(Extension.subjectAltName, (node) => childrenOf(node).map(readGeneralName)) ?? [],
+    isCa: basic?.isCa,
+    maxPathLength: basic?.maxPathLength,
+    keyUsage: extensions.read(Extension.keyUsage, readKeyUsage),
+    extendedKeyUsage: extensions.read(Extension.extKeyUsage, (node) => childrenOf(node).map(oidOf)),
     netscapeType: extensions.read(NETSCAPE_TYPE, (node) => contentOf(node)[1] ?? 0),
-    nameConstraints: extensions.read(x509.id_ce_nameConstraints, readNameConstraints),
-    keyId: extensions.read(x509.id_ce_subjectKeyIdentifier, (node) => contentOf(node).toString('hex')),
-    authorityKeyId: extensions.read(x509.id_ce_authorityKeyIdentifier, readAuthorityKeyId),
+    nameConstraints: extensions.read(Extension.nameConstraints, readNameConstraints),
+    keyId: extensions.read(Extension.subjectKeyIdentifier, (node) => contentOf(node).toString('hex')),
+    authorityKeyId: extensions.read(Extension.authorityKeyIdentifier, readAuthorityKeyId),
     keyDigest: createHash('sha256').update(keyInfo!.valueBeforeDecodeView).digest('base64'),
     extensions,
   };

@@ -1,6 +1,6 @@
-import { KeyUsageFlags } from '@peculiar/asn1-x509';
 import { x500Principal } from '../../../constraints/distinguished-name.js';
 import type { Facts } from './facts.js';
+import { KeyUsage } from './identifiers.js';
 import type { GeneralName } from './names.js';
 
 const DNS_NAME = /^(\*\.)?[\w.-]+$/;
@@ -10,7 +10,7 @@ const SPIFFE_ID = /^spiffe:\/\/[a-z\d._-]{1,255}(\/(?!\.\.?(\/|$))[\w.-]+)*$/;
 // Lenient, since a root that misspells its domain must not come out unbound.
 const DOMAIN_ID = /^spiffe:\/\/([^/]+)\/?$/i;
 const SPIFFE = 'spiffe://';
-const SIGNS_FOR_A_CA = KeyUsageFlags.keyCertSign | KeyUsageFlags.cRLSign;
+const SIGNS_FOR_A_CA = KeyUsage.keyCertSign | KeyUsage.cRLSign;
 const MAX_SPIFFE_ID_LENGTH = 2048;
 
 /** The subject, then the alternative names. Each name gives one principal at most, of its own type. */

@@ -1,4 +1,4 @@
-import { decodeJwt } from 'jose';
+import { decodeJwt } from 'jose/jwt/decode';
 import { messageOf, RemoteError } from '../../../errors.js';
 import { checkOptions, invalidArgument } from '../../../support/options.js';
 import { quoted } from '../../../support/text.js';
