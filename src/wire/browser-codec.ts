@@ -1,4 +1,4 @@
-// Takes the place of codec.ts and two of its neighbours in a browser, through `browser` in package.json. It is slower
+// Takes the place of codec.ts and two of its neighbours in a browser, through .ci/bundle.mjs. It is slower
 // and has no records, and it is 12 KB smaller, gzipped.
 import { Decoder } from '@msgpack/msgpack';
 

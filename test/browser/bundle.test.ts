@@ -1,9 +1,10 @@
-import { copyFile, mkdtemp, rm } from 'node:fs/promises';
+import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { install } from '../support/built.js';
 
 // docs/browser.md has the present size.
 const MAX_GZIPPED_BYTES = 64_000;
@@ -14,9 +15,7 @@ afterAll(() => rm(project, { recursive: true }));
 describe('bundled for a browser from an installed package', () => {
   let bundle;
   beforeAll(async () => {
-    const installed = join(project, 'node_modules/securecall');
-    await build({ absWorkingDir: root, entryPoints: ['src/**/*.ts'], outdir: join(installed, 'dist') });
-    await copyFile(join(root, 'package.json'), join(installed, 'package.json'));
+    await install(join(project, 'node_modules/securecall'));
     bundle = await build({
       stdin: { contents: "export * from 'securecall'", resolveDir: project },
       nodePaths: [join(root, 'node_modules')],

@@ -6,7 +6,7 @@ import { resolve } from 'node:path';
 import { build } from 'esbuild';
 import { byReference, createRegistry, currentCall, ServerMinPrincipal } from 'securecall';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
-import { built } from '../support/built.js';
+import { built, install } from '../support/built.js';
 import { fakeClock } from '../support/fake-clock.js';
 import { describeWith } from '../support/programs.js';
 import { rawServer } from '../support/raw-peer.js';
@@ -22,7 +22,8 @@ describeWith('chromium', chromiumPath, 'in Chromium', () => {
   let browser, site, origin, tab;
 
   beforeAll(async () => {
-    const entryPoints = [resolve(built, 'dist/browser.js')];
+    await install(resolve(built, 'for-browser'));
+    const entryPoints = [resolve(built, 'for-browser/dist/browser.js')];
     const { outputFiles } = await build({ entryPoints, bundle: true, minify: true, globalName: 'sc', write: false });
     const { certPem: cert, keyPem: key, chain } = (await identityOf('server')).current;
     site = createHttpsServer({ cert, key }, ({ url }, response) => {

@@ -6,7 +6,7 @@ import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
 import { send } from '../deployment/http.js';
-import { built } from '../support/built.js';
+import { built, install } from '../support/built.js';
 import { describeWithRelease, version } from '../support/release.js';
 
 const root = resolve(import.meta.dirname, '../..');
@@ -30,8 +30,7 @@ describeWithRelease("on today's package, the release's examples", () => {
   let released;
   beforeAll(async () => {
     released = (await version('released')).folder;
-    for (const name of ['package.json', 'dist', 'schema'])
-      cpSync(join(built, name), join(installed, name), { recursive: true });
+    await install(installed);
     for (const name of ['examples', 'certs', 'test/types'])
       cpSync(join(released, name), join(project, name), { recursive: true });
     write('package.json', '{ "type": "module" }');
@@ -44,7 +43,7 @@ describeWithRelease("on today's package, the release's examples", () => {
   });
 
   it('compile, as does all that it promised about the types of stubs', { timeout: COMPILING_MS }, async () => {
-    const declarationsOnly = ['--emitDeclarationOnly', '--noCheck', '--outDir', join(installed, 'dist')];
+    const declarationsOnly = ['--noCheck', '--outDir', join(installed, 'dist')];
     await node(root, TSC, '-p', 'tsconfig.build.json', ...declarationsOnly);
     const files = await node(project, TSC, '--listFiles');
     for (const file of ['securecall/dist/index.d.ts', 'demo/main.ts', 'types/stubs.ts']) expect(files).toContain(file);

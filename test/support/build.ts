@@ -1,4 +1,5 @@
-// Vitest's global setup: compiles the package once for the whole run, laid out as it is when installed.
+// Vitest's global setup: compiles the package once for the whole run, with a file for each source file, so that
+// tests can reach its parts. `install` in built.ts gives the package as it is shipped.
 import { cpSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';

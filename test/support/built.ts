@@ -1,9 +1,11 @@
 // The package as build.ts compiled it, for tests that start processes. With tsx, each would compile it again.
+import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { rename } from 'node:fs/promises';
+import { cp, rename } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import { inject } from 'vitest';
 
@@ -29,6 +31,16 @@ export async function sharedFolder(name: string, fill: (folder: string) => Promi
   // Another worker may have been quicker.
   await rename(draft, folder).catch((error) => existsSync(folder) || Promise.reject(error));
   return folder;
+}
+
+/** Copies the package to this folder as users get it, in a few large files, but without its types. */
+export async function install(target: string): Promise<void> {
+  const root = join(import.meta.dirname, '../..');
+  const folder = await sharedFolder('shipped', (draft) =>
+    promisify(execFile)(process.execPath, [join(root, '.ci/bundle.mjs'), draft]),
+  );
+  await cp(folder, target, { recursive: true });
+  for (const name of ['package.json', 'schema']) await cp(join(root, name), join(target, name), { recursive: true });
 }
 
 /** The path of the `securecall` command, bundled with its dependencies so that it starts quickly. */

@@ -1,7 +1,7 @@
 // The package in the ways in which processes are loaded, forked, frozen and given fake time.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { rmSync, writeFileSync } from 'node:fs';
+import { rmSync, unlinkSync, writeFileSync } from 'node:fs';
 import { text } from 'node:stream/consumers';
 import { withOptions } from 'securecall';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -12,7 +12,7 @@ import { connect, failureOf, gate, startClient, startServer } from '../support/w
 import { createProject } from './project.js';
 
 it('gives `require` in Node the very module that `import` gives, and never the build for Jest', async () => {
-  const { at, node, buildForJest } = createProject();
+  const { at, node, buildForJest } = await createProject();
   await buildForJest();
   rmSync(at('node_modules/securecall/dist/jest/bundle.cjs'));
   const program = `import('securecall').then((imported) => console.log(
@@ -22,6 +22,16 @@ it('gives `require` in Node the very module that `import` gives, and never the b
   ));`;
   writeFileSync(at('both.cjs'), program);
   expect((await node('both.cjs')).stdout).toBe('true true false\n');
+});
+
+it('loads the YAML parser and node-forge only for a program that needs them', async () => {
+  const { at, node } = await createProject();
+  for (const name of ['yaml', 'node-forge', 'commander']) unlinkSync(at(`node_modules/${name}`));
+  const program = `import { createClient, loadPolicy } from 'securecall';
+    await createClient().close();
+    await loadPolicy('policy.yaml').catch((error) => console.log(error.code));`;
+  writeFileSync(at('lazy.mjs'), program);
+  expect((await node('lazy.mjs')).stdout).toBe('ERR_MODULE_NOT_FOUND\n');
 });
 
 it('gives a stub only the framework hooks that the server exported', async () => {

@@ -9,22 +9,20 @@ import { createTestPki } from 'securecall/testing';
 import { onTestFinished } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
 import tools from '../../toolchains/package.json' with { type: 'json' };
-import { built } from '../support/built.js';
+import { install } from '../support/built.js';
 import { identityOf, issuer, pki, startServer } from '../support/world.js';
 
 export const root = join(import.meta.dirname, '../..');
 export const tool = (path) => join(root, 'toolchains/node_modules', path);
 export const hasTools = existsSync(tool('.package-lock.json'));
 
-export function createProject() {
+export async function createProject() {
   const folder = mkdtempSync(join(tmpdir(), 'securecall-project-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   const at = (path) => join(folder, path);
   cpSync(join(root, 'toolchains/project'), folder, { recursive: true });
   writeFileSync(at('package.json'), '{ "private": true }');
-  for (const name of ['package.json', 'dist']) {
-    cpSync(join(built, name), at(`node_modules/securecall/${name}`), { recursive: true });
-  }
+  await install(at('node_modules/securecall'));
   function link(name, target) {
     mkdirSync(dirname(at(`node_modules/${name}`)), { recursive: true });
     symlinkSync(target, at(`node_modules/${name}`), 'junction');

@@ -25,7 +25,7 @@ const OUTCOMES = {
 };
 
 async function inScene() {
-  const project = createProject();
+  const project = await createProject();
   await setScene(project);
   return project;
 }
@@ -55,7 +55,7 @@ describeWith('toolchains/ (npm ci --prefix toolchains)', hasTools, 'the package'
   }, 300_000);
 
   it('gives stubs that NestJS takes as providers', async () => {
-    expect((await createProject().node('nest.mjs')).stdout).toBe('pong pong\n');
+    expect((await (await createProject()).node('nest.mjs')).stdout).toBe('pong pong\n');
   });
 
   it("works under Next.js's webpack, with the setting from the manual", async () => {
