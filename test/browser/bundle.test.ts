@@ -6,7 +6,7 @@ import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { install } from '../support/built.js';
 
-// docs/browser.md has the present size.
+// docs/reference/client.md states this limit.
 const MAX_GZIPPED_BYTES = 64_000;
 const root = resolve(import.meta.dirname, '../..');
 const project = await mkdtemp(join(tmpdir(), 'securecall-bundle-'));

@@ -19,7 +19,7 @@ const WHOAMI = { methods: { whoami: {} } };
 const proxy = { principals: [id('proxy')], certificateHeader: 'X-Client-Cert' };
 const forged = { 'x-client-cert': encodeURIComponent((await pki.issue('alice')).cert) };
 
-// As in docs/deployment.md.
+// As in docs/reference/proxies.md.
 const UPGRADE = `
   proxy_http_version 1.1;
   proxy_set_header Upgrade $http_upgrade;

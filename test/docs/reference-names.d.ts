@@ -1,2 +1,11 @@
 // Further names for the fragments in docs/reference. See code-blocks.long.test.ts.
-export {};
+import type { RequestListener } from 'node:http';
+
+export const app: RequestListener;
+export const cert: string;
+export const key: string;
+
+export class Decimal {
+  constructor(text: string);
+  toString(): string;
+}

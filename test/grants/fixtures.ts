@@ -21,7 +21,7 @@ export const terms = (delegate, change = {}) => ({
 
 export const verify = (chain, at = now, toleranceMs = 0) => verifyGrant(chain, pki.trust, at, toleranceMs);
 
-/** Signs a link as docs/grant-format.md describes it, with none of the library's code or care. */
+/** Signs a link as docs/reference/grant-format.md describes it, with none of the library's code or care. */
 export function handMade(signer, delegate, { claims = {}, header = {}, parent = undefined, payload = undefined } = {}) {
   const standard = {
     v: 1,

@@ -5,7 +5,8 @@ import { ERROR_CODES } from '../../src/errors.js';
 import { DEFAULT_LIMITS } from '../../src/calls/limits.js';
 import { DEFAULT_SERVER_LIMITS } from '../../src/server/limits.js';
 
-const page = readFileSync(new URL('../../docs/errors-and-limits.md', import.meta.url), 'utf8');
+const read = (name) => readFileSync(new URL(`../../docs/reference/${name}`, import.meta.url), 'utf8');
+const page = `${read('errors.md')}\n${read('limits.md')}`;
 
 /** The rows of each table whose first column has this heading. */
 function tables(heading: string): string[][][] {

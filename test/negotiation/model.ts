@@ -1,4 +1,4 @@
-// Negotiation as docs/constraints.md states it, by brute force over JSON forms. It shares no code with src.
+// Negotiation as docs/reference/constraints.md states it, by brute force over JSON forms. It shares no code with src.
 import { isDeepStrictEqual } from 'node:util';
 
 const MINUTE = 60_000;

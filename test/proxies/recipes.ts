@@ -1,4 +1,4 @@
-// Runs real proxies with the configurations that docs/proxies.md gives.
+// Runs real proxies with the configurations that docs/reference/proxies.md gives.
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
@@ -10,7 +10,7 @@ import { expect, onTestFinished } from 'vitest';
 import { works } from '../support/programs.js';
 import { pki } from '../support/world.js';
 
-const manual = await readFile(new URL('../../docs/proxies.md', import.meta.url), 'utf8');
+const manual = await readFile(new URL('../../docs/reference/proxies.md', import.meta.url), 'utf8');
 const [edge, proxy] = [await pki.issue('edge'), await pki.issue('proxy')];
 const FILES = {
   'ca.crt': pki.caPem,

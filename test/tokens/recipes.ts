@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 
-const page = readFileSync(new URL('../../docs/providers.md', import.meta.url), 'utf8');
+const page = readFileSync(new URL('../../docs/reference/providers.md', import.meta.url), 'utf8');
 
-/** Runs the code under a heading of docs/providers.md, and gives the options that it defines. */
+/** Runs the code under a heading of docs/reference/providers.md, and gives the options that it defines. */
 export function recipe(heading, replacements = {}) {
   let code = /```js\n([^]*?)```/.exec(page.split(`\n## ${heading}\n`)[1])[1];
   for (const [text, standIn] of Object.entries(replacements)) {

@@ -1,4 +1,4 @@
-// What docs/toolchains.md says of each tool, tried with the tool itself.
+// What docs/reference/toolchains.md says of each tool, tried with the tool itself.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
@@ -7,7 +7,7 @@ import { describeWith } from '../support/programs.js';
 import { id, issuer } from '../support/world.js';
 import { createProject, hasTools, root, setScene, tool } from './project.js';
 
-const manual = readFileSync(join(root, 'docs/toolchains.md'), 'utf8');
+const manual = readFileSync(join(root, 'docs/reference/toolchains.md'), 'utf8');
 const BANNER = /--banner:js="(.*)"/.exec(manual)[1];
 
 const OUTCOMES = {

@@ -2,7 +2,7 @@ import type { ScopedMethods } from '../../constraints/delegation-scope.js';
 import { RemoteError } from '../../errors.js';
 import type { PeerCertificate } from '../certificates/peer.js';
 
-/** The `typ` header of every link. docs/grant-format.md specifies the rest. */
+/** The `typ` header of every link. docs/reference/grant-format.md specifies the rest. */
 export const GRANT_TYPE = 'securecall-grant+jwt';
 export const MAX_GRANT_LIFETIME_MS = 24 * 60 * 60_000;
 export const MAX_GRANT_HOPS = 7;
