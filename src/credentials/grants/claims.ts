@@ -1,8 +1,10 @@
+import { isUtf8 } from 'node:buffer';
 import { createHash, randomBytes } from 'node:crypto';
 import { checkedScope, MAX_SCOPES } from '../../constraints/delegation-scope.js';
 import { checkedList } from '../../constraints/values.js';
 import { messageOf } from '../../errors.js';
-import { isRecord, isStringList } from '../../support/options.js';
+import { jsonObjectIn } from '../../support/node/json-object.js';
+import { isStringList } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import { MAX_GRANT_HOPS, MAX_GRANT_LIFETIME_MS, type GrantTerms } from './grant.js';
 import { normalizeServers } from './scope.js';
@@ -43,8 +45,9 @@ export function encodeClaims(terms: GrantTerms, parentLink: string | undefined):
 
 /** Reads a payload whose signature holds. `refuse` makes the error for a fault. */
 export function decodeClaims(payload: Uint8Array, refuse: (fault: string) => Error): LinkClaims {
-  const claims = parseJson(payload);
-  if (!isRecord(claims)) throw refuse('its payload is not a JSON object');
+  // Bytes that are not UTF-8 would all be read as one character, and so make different names alike.
+  const claims = isUtf8(payload) && jsonObjectIn(payload);
+  if (!claims) throw refuse('its payload is not a JSON object');
   if (claims.v !== VERSION) throw refuse(`it is not of format version ${VERSION}, the only one that this server reads`);
   // A claim that is not understood may be a restriction, so none is passed over.
   const unknown = Object.keys(claims).find((name) => !CLAIMS.includes(name));
@@ -104,12 +107,4 @@ export function checkNames(
     servers: terms.servers === undefined ? undefined : names('servers', normalizeServers),
     methods: terms.methods === undefined ? undefined : names('methods'),
   };
-}
-
-function parseJson(bytes: Uint8Array): unknown {
-  try {
-    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(bytes));
-  } catch {
-    return undefined;
-  }
 }

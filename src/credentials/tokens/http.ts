@@ -6,6 +6,7 @@ import { retryAfterMs } from '../../support/backoff.js';
 import type { Clock } from '../../support/clock.js';
 import type { HttpProxy } from '../../support/node/http-proxy.js';
 import { nodeHttp } from '../../support/node/http.js';
+import { jsonObjectIn } from '../../support/node/json-object.js';
 import { tunnelAgent } from '../../support/node/tunnel-agent.js';
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
@@ -137,19 +138,9 @@ async function readReply(response: IncomingMessage, clock: Clock): Promise<JsonR
   }
   return {
     status: response.statusCode ?? 0,
-    body: parseObject(Buffer.concat(chunks)),
+    body: jsonObjectIn(Buffer.concat(chunks)),
     retryAfterMs: retryAfterMs(response.headers, clock.now()),
   };
-}
-
-function parseObject(bytes: Uint8Array): Record<string, unknown> | undefined {
-  try {
-    const value: unknown = JSON.parse(new TextDecoder().decode(bytes));
-    return isRecord(value) ? value : undefined;
-  } catch {
-    // The parser's message quotes the text, which may hold a token.
-    return undefined;
-  }
 }
 
 function explain(error: unknown): string {

@@ -1,5 +1,6 @@
 import { RemoteError } from '../../errors.js';
-import { isRecord, isStringList } from '../../support/options.js';
+import { jsonObjectIn } from '../../support/node/json-object.js';
+import { isStringList } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import type { Binding, Owner } from '../store/store.js';
 
@@ -59,7 +60,7 @@ export function encodeRecord({ ref, owner, replica, leaseMs }: Binding): Buffer 
 
 /** Throws for a record that this release cannot read, so that no change is ever decided on a guess. */
 export function decodeRecord(name: string, id: string, value: Buffer): Binding {
-  const { version, ref, owner, replica, leaseMs } = parseObject(value);
+  const { version, ref, owner, replica, leaseMs } = jsonObjectIn(value) ?? {};
   if (typeof version === 'number' && version > FORMAT_VERSION) {
     const message = `${quoted(name)} is stored in format ${version}, by a later release; upgrade this registry`;
     throw new RemoteError('UNSUPPORTED_OPERATION', message, { reason: 'record-version' });
@@ -75,15 +76,6 @@ export function decodeRecord(name: string, id: string, value: Buffer): Binding {
 
 /** Whom a record counts against. One that cannot be read counts against no caller. */
 export function ownerIn(value: Buffer): Owner {
-  const { owner } = parseObject(value);
+  const { owner } = jsonObjectIn(value) ?? {};
   return isStringList(owner) ? owner : null;
-}
-
-function parseObject(value: Buffer): Record<string, unknown> {
-  try {
-    const parsed: unknown = JSON.parse(value.toString());
-    return isRecord(parsed) ? parsed : {};
-  } catch {
-    return {};
-  }
 }
