@@ -1,6 +1,7 @@
 import type { Authorizer } from '../access/current-call.js';
 import { combine, declare, type Rules } from '../access/rules.js';
 import type { PolicyContent, PolicyRules, PolicySource } from '../negotiation/policy-source.js';
+import { isThenable } from '../support/maybe-async.js';
 import { checkOptions, checkType, invalidArgument, isRecord, suggest } from '../support/options.js';
 import { quoted } from '../support/text.js';
 import { MAX_ENTRIES, MAX_NAME_LENGTH } from '../wire/protocol.js';
@@ -48,7 +49,7 @@ export class ExportedObject {
       throw invalidArgument(`exporting ${className}: name must be a string of 1 to ${MAX_NAME_LENGTH} characters`);
     }
     const { methods = contract && {} } = options;
-    if (!isRecord(methods)) {
+    if (!isReadable(methods)) {
       throw invalidArgument(`${this.name}: list what can be called, as in { methods: { balance: {} } }`);
     }
     const isStrict = contract && outer.declared.references.kind === 'unstated';
@@ -61,10 +62,7 @@ export class ExportedObject {
     const inherited = { ...outer, declared, authorizers: own.length > 0 ? own : outer.authorizers };
     for (const name of new Set([...(contract?.methods.keys() ?? []), ...Object.keys(methods)])) {
       this.#checkMethod(name);
-      this.methods.set(
-        name,
-        new ExportedMethod(this, name, Object.hasOwn(methods, name) ? methods[name]! : {}, inherited),
-      );
+      this.methods.set(name, new ExportedMethod(this, name, name in methods ? methods[name]! : {}, inherited));
     }
     this.#checkSize();
   }
@@ -126,7 +124,7 @@ export class ExportedMethod {
   ) {
     const where = `${object.name}.${name}`;
     this.signature = object.contract?.methods.get(name);
-    checkOptions(options, this.signature ? RULE_OPTIONS : METHOD_OPTIONS, where);
+    checkOptions(isReadable(options) && options, this.signature ? RULE_OPTIONS : METHOD_OPTIONS, where);
     checkType(options.idempotent, 'boolean', `${where}: idempotent`);
     if (options.args !== undefined && !isStandardSchema(options.args)) {
       throw invalidArgument(`${where}: args must be a Standard Schema for the argument list, such as z.tuple([…])`);
@@ -182,6 +180,11 @@ export class ExportedMethod {
       ];
     });
   }
+}
+
+/** The rules in a Map or a promise would go unread, and leave their methods with the laxer ones of the object. */
+function isReadable(rules: unknown): rules is object {
+  return isRecord(rules) && !(Symbol.iterator in rules) && !isThenable(rules);
 }
 
 function authorizersOf({ authorize }: CallRules, where: string): Authorizer[] {

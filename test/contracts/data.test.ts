@@ -128,6 +128,21 @@ describe('what a method throws under a contract', () => {
 });
 
 describe('a contract', () => {
+  it('never loses the rules of a method, however they are given', async () => {
+    const [contract, impl] = [defineContract('Vault', { open: {} }), { open() {} }];
+    const rules = { open: { allow: [id('bob')] } };
+    for (const methods of [
+      new Map(Object.entries(rules)),
+      Promise.resolve(rules),
+      { open: Promise.resolve(rules.open) },
+    ])
+      expect(await failureOf(serve(contract, impl, { exported: { methods } }))).toMatchObject({
+        code: 'INVALID_ARGUMENT',
+      });
+    const { stub } = await serve(contract, impl, { exported: { methods: Object.create(rules) } });
+    expect((await failureOf(stub.open())).reason).toBe('not-allowed');
+  });
+
   const Echo = defineContract('Echo', {
     echo: { args: [z.unknown()], result: z.unknown(), idempotent: true },
     filter: { result: z.unknown() },
