@@ -272,7 +272,7 @@ export class Server {
     this.#cleanups.push(
       () => localServers.delete(this.#exports.serverId),
       ...this.#table.startTimers(idleTimeoutMs),
-      this.#http?.startTimer(),
+      ...(this.#http?.startTimers() ?? []),
       every(clock, REVIEW_INTERVAL_MS, () => this.#gatekeeper.review()),
       policies[0] && clock.after(POLICY_CHECK_DELAY_MS, warnOfUnclaimed),
       ...policies.map((each) => each.vet((content) => this.#exports.vet(content))),

@@ -7,6 +7,7 @@ import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import { freePorts } from '../support/etcd.js';
 import { describeWith, works } from '../support/programs.js';
+import { NOTATION_PAIRS } from '../support/notation.js';
 import { gate, id, issuer, mirror, pki, startServer } from '../support/world.js';
 import { CA, flagsFor, folder, HOSTILE, securecall, start, UNPRINTABLE, write } from './command.js';
 
@@ -77,27 +78,11 @@ it("shows a contract's parameters, and the issues of arguments that do not fit t
 
 describe('call', () => {
   it('carries what JSON lacks in both directions', async () => {
-    const pairs = [
-      [{ $bigint: '-123456789012345678901234567890' }, -123456789012345678901234567890n],
-      [{ $bytes: 'AP8=' }, Buffer.of(0, 255)],
-      [{ $binary: ['Int16Array', 'AQACAA=='] }, Int16Array.of(1, 2)],
-      [{ $url: 'https://example.com/' }, new URL('https://example.com/')],
-      [{ $date: '2030-01-31T12:00:00.000Z' }, new Date('2030-01-31T12:00:00Z')],
-      [{ $map: [[{ $bigint: '1' }, { $set: ['a'] }]] }, new Map([[1n, new Set(['a'])]])],
-      [
-        [{ $number: 'NaN' }, { $number: '-0' }, { $undefined: true }, null],
-        [NaN, -0, undefined, null],
-      ],
-      [{ $object: { $bigint: 'plain' } }, { $bigint: 'plain' }],
-      [JSON.parse('{"__proto__":1,"$a":2}'), JSON.parse('{"__proto__":1,"$a":2}')],
-      [{ $error: { name: 'Oops', message: 'no', code: 7 } }, expect.objectContaining({ name: 'Oops', code: 7 })],
-      [-5, -5],
-    ];
     let received;
     const url = await serve({ echo: (...args) => (received = args) });
-    const written = pairs.map(([json]) => JSON.stringify(json));
+    const written = NOTATION_PAIRS.map(([json]) => JSON.stringify(json));
     const { stdout } = await securecall('call', url, 'echo', written, ALICE, '--json');
-    expect(received).toEqual(pairs.map(([, value]) => value));
+    expect(received).toEqual(NOTATION_PAIRS.map(([, value]) => value));
     expect(stdout).toBe(`[${written}]\n`);
   });
 

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
-import { Agent, request } from 'node:https';
+import { Agent, createServer, request } from 'node:https';
 import { text } from 'node:stream/consumers';
+import { connect } from 'node:tls';
 import { onTestFinished } from 'vitest';
 import { identityOf, pki, startServer } from '../support/world.js';
 
@@ -54,6 +55,42 @@ export async function serveHttp(impl, exported = {}, options = {}) {
     methods: { ...listed, ...exported.methods },
   });
   return { server, ref, audited, post: await httpCaller(server, 'alice') };
+}
+
+/** A server of the application's that asks for certificates, and closes with the test. */
+export async function sharedPort(application) {
+  const tls = { ...(await pki.issue('server')), ca: pki.caPem, requestCert: true, rejectUnauthorized: false };
+  const https = createServer(tls, application);
+  await once(https.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void https.close().closeAllConnections());
+  return https;
+}
+
+/** The text of a call without arguments. */
+export const requestFor = (path, headers: string[] = []) =>
+  [
+    `POST /${path} HTTP/1.1`,
+    'Host: s',
+    'Content-Type: application/json',
+    'Content-Length: 2',
+    ...headers,
+    '',
+    '[]',
+  ].join('\r\n');
+
+export function rawSocket({ port }, pems = {}) {
+  const socket = connect({ host: '127.0.0.1', port, ca: pki.caPem, ...pems }).on('error', () => undefined);
+  onTestFinished(() => void socket.destroy());
+  return socket;
+}
+
+/** Sends text as it is, and gives all that comes back before the server hangs up. */
+export async function exchange(server, requests, pems = {}) {
+  const socket = rawSocket(server, pems);
+  let answers = '';
+  socket.on('data', (chunk) => (answers += chunk)).write(requests);
+  await new Promise((closed) => socket.on('close', closed));
+  return answers;
 }
 
 export const bearer = (token) => ({ headers: { authorization: `Bearer ${token}` } });

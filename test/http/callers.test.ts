@@ -1,12 +1,10 @@
-import { once } from 'node:events';
-import { createServer as createHttpsServer } from 'node:https';
-import { Confidentiality, Delegation } from 'securecall';
+import { Confidentiality, Delegation, ServerMinPrincipal } from 'securecall';
 import { createTestPki } from 'securecall/testing';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { send } from '../deployment/http.js';
 import { fakeClock } from '../support/fake-clock.js';
 import { id, identityOf, issuer, mirror, pki, startClient } from '../support/world.js';
-import { bearer, httpCaller, problem, serveHttp, urlOf } from './caller.js';
+import { bearer, exchange, httpCaller, problem, requestFor, serveHttp, sharedPort, urlOf } from './caller.js';
 
 const nameIn = async (answer) => (await answer).body.result?.name;
 
@@ -62,6 +60,47 @@ describe('the caller of an HTTP request', () => {
     expect(await post('S/whoami', [], plainLeg)).toMatchObject(problem(403, 'requirement-unmet'));
   });
 
+  it('gains nothing from a token that was verified through another proxy, leg or endpoint', async () => {
+    const token = bearer(await issuer.token('bob'));
+    const plainLeg = { headers: { ...token.headers, 'x-forwarded-proto': 'http' } };
+    const proxy = { principals: [id('east'), id('west')], serverPrincipals: [] };
+    const { server } = await serveHttp(mirror(), { require: [Confidentiality.YES] }, { proxy });
+    const [east, west] = [await httpCaller(server, 'east'), await httpCaller(server, 'west')];
+    expect((await east('S/whoami', [], token)).status).toBe(200);
+    server.revoke({ principal: id('east') });
+    expect((await west('S/whoami', [], token)).status).toBe(200);
+    expect(await west('S/whoami', [], plainLeg)).toMatchObject(problem(403, 'requirement-unmet'));
+
+    const options = {
+      endpoints: [{}, { server: await sharedPort(() => undefined) }],
+      identity: await identityOf('bank'),
+    };
+    const bank = await serveHttp(mirror(), { require: [new ServerMinPrincipal([id('bank')])] }, options);
+    expect((await bank.post('S/whoami', [], token)).status).toBe(200);
+    const atOtherPort = await httpCaller({ endpoints: bank.server.endpoints.slice(1) }, 'alice');
+    expect(await atOtherPort('S/whoami', [], token)).toMatchObject(problem(403, 'requirement-unmet'));
+  });
+
+  it('learns nothing of the services once its credential has lapsed, and is not named by a bad certificate', async () => {
+    const { server, post, audited } = await serveHttp(mirror());
+    server.revoke({ principal: issuer.principal('bob') });
+    const revoked = bearer(await issuer.token('bob'));
+    expect(await post('Missing/whoami', [], revoked)).toMatchObject(problem(401, 'principal-revoked'));
+    const later = await serveHttp(mirror(), {}, { clock: fakeClock((await identityOf('alice')).current.notAfter + 1) });
+    expect(await later.post('Missing/whoami')).toMatchObject(problem(401, 'certificate-expired'));
+    expect([...audited, ...later.audited].map(({ principals }) => principals)).toEqual([[issuer.principal('bob')], []]);
+  });
+
+  it("cannot crowd out a proxy's header with many of its own", async () => {
+    const impl = mirror();
+    const proxy = { principals: [id('proxy')], certificateHeader: 'X-Client-Cert' };
+    const { server } = await serveHttp(impl, {}, { proxy });
+    const as = async (name) => `X-Client-Cert: ${encodeURIComponent((await identityOf(name)).current.certPem)}`;
+    const headers = ['Connection: close', await as('alice'), ...new Array(1100).fill('a: b'), await as('bob')];
+    expect(await exchange(server, requestFor('S/whoami', headers), await pki.issue('proxy'))).toMatch(/^HTTP\/1.1 4/);
+    expect(impl.calls).toEqual([]);
+  });
+
   it('cannot meet a requirement to delegate', async () => {
     const { post } = await serveHttp(mirror(), { require: [Delegation.YES] });
     expect(await post('S/whoami')).toMatchObject(problem(403, 'requirement-unmet'));
@@ -98,7 +137,10 @@ describe('a page', () => {
       expect(await post('S/whoami', [], { headers: { 'content-type': type } })).toMatchObject(
         problem(415, 'json-only'),
       );
-    expect(await post('S/whoami', '', { method: 'GET' })).toMatchObject(problem(405, 'post-only'));
+    const compressed = { headers: { 'content-encoding': 'gzip' } };
+    expect(await post('S/whoami', [], compressed)).toMatchObject(problem(415, 'json-only'));
+    for (const method of ['GET', 'OPTIONS'])
+      expect(await post('S/whoami', '', { method })).toMatchObject(problem(405, 'post-only'));
     expect(impl.calls).toEqual([]);
   });
 
@@ -120,15 +162,13 @@ describe('a page', () => {
 });
 
 it('leaves the application every request on a shared port that names no service', async () => {
-  const tls = { ...(await pki.issue('server')), ca: pki.caPem, requestCert: true, rejectUnauthorized: false };
-  const https = createHttpsServer(tls, (request, response) => response.end(`app ${request.url}`));
-  await once(https.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void https.close().closeAllConnections());
+  const https = await sharedPort((request, response) => response.end(`app ${request.url}`));
   const { server, post, ref } = await serveHttp(mirror(), { name: 'a/b c' }, { server: https, path: '/rpc' });
   const path = 'a%2Fb%20c/whoami';
   expect(await nameIn(post(`${path}?query`))).toBe(id('alice'));
   expect((await (await startClient('bob')).stub(ref).whoami()).name).toBe(id('bob'));
   for (const other of ['users/1', `${path}/more`, '%/x']) expect((await post(other)).text).toBe(`app /rpc/${other}`);
+  expect((await post(`../app/${path}`)).text).toBe(`app /app/${path}`);
   await server.close();
   expect((await post(path)).text).toBe(`app /rpc/${path}`);
 });

@@ -2,6 +2,7 @@ import { createInterface } from 'node:readline';
 import { byReference, callbackOf, currentCall, defineContract, RemoteError, streamOf } from 'securecall';
 import { describe, expect, it, vi } from 'vitest';
 import { z } from 'zod';
+import { NOTATION_PAIRS } from '../support/notation.js';
 import { AT_REST, gate, startServer } from '../support/world.js';
 import { httpCaller, problem, serveHttp } from './caller.js';
 
@@ -31,6 +32,7 @@ describe('a call over HTTP', () => {
     const { object } = server.exportObject({ ping() {} }, { name: 'Plain', methods: { ping: {} } }).toJSON();
     for (const name of ['Plain', object])
       expect(await post(`${name}/ping`)).toMatchObject(problem(404, 'no-such-object'));
+    expect((await post('Plain/ping')).body.detail).toContain('`service: true`');
     expect(await post('S/toString')).toMatchObject(problem(404, 'no-such-method'));
 
     const without = await startServer();
@@ -44,18 +46,9 @@ describe('a call over HTTP', () => {
     }
     const types = { Cents: { is: (x) => x instanceof Cents, encode: (x) => x.amount, decode: (x) => new Cents(x) } };
     const pairs = [
-      [{ $bigint: '-123456789012345678901234567890' }, -123456789012345678901234567890n],
-      [{ $bytes: 'AP8=' }, Buffer.of(0, 255)],
-      [{ $binary: ['Int16Array', 'AQACAA=='] }, Int16Array.of(1, 2)],
-      [{ $url: 'https://example.com/' }, new URL('https://example.com/')],
-      [{ $date: '2030-01-31T12:00:00.000Z' }, new Date('2030-01-31T12:00:00Z')],
-      [{ $map: [[{ $bigint: '1' }, { $set: ['a'] }]] }, new Map([[1n, new Set(['a'])]])],
-      [{ $number: '-Infinity' }, -Infinity],
-      [{ $number: '-0' }, -0],
+      ...NOTATION_PAIRS,
       [{ $undefined: true }, undefined],
       [{ $type: ['Cents', { $bigint: '5' }] }, new Cents(5n)],
-      [{ $object: { $: ['bigint', 'ff'] } }, { $: ['bigint', 'ff'] }],
-      [{ $error: { name: 'Oops', message: 'no', code: 7 } }, expect.objectContaining({ name: 'Oops', code: 7 })],
       ['\uD800', '\uD800'],
     ];
     let received;
@@ -103,7 +96,9 @@ describe('a call over HTTP', () => {
     expect(metadata).toEqual({ tenant: 'a', traceparent: 'b' });
     expect(leftMs).toBeGreaterThan(30_000);
     const unreadable = { headers: { 'Securecall-Timeout-Ms': '5s' } };
-    expect(await post('S/look', [], unreadable)).toMatchObject(problem(400, 'malformed-message'));
+    const long = { headers: { 'Securecall-Metadata-Note': 'x'.repeat(9000) } };
+    for (const options of [unreadable, long])
+      expect(await post('S/look', [], options)).toMatchObject(problem(400, 'malformed-message'));
   });
 });
 

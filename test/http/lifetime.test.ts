@@ -1,11 +1,25 @@
+import { once } from 'node:events';
 import { Agent } from 'node:http';
-import { connect } from 'node:tls';
+import { Readable } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { currentCall } from 'securecall';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { send } from '../deployment/http.js';
+import { credentialFolder } from '../rotation/files.js';
 import { fakeClock } from '../support/fake-clock.js';
+import { rawClient } from '../support/raw-peer.js';
 import { AT_REST, gate, id, issuer, pki } from '../support/world.js';
-import { bearer, httpCaller, problem, serveHttp, urlOf } from './caller.js';
+import {
+  bearer,
+  exchange,
+  httpCaller,
+  problem,
+  rawSocket,
+  requestFor,
+  serveHttp,
+  sharedPort,
+  urlOf,
+} from './caller.js';
 
 const callsOf = (server) => expect.poll(() => server.stats().calls);
 
@@ -102,6 +116,14 @@ describe('a body', () => {
     await expect.poll(() => server.stats()).toMatchObject(AT_REST);
   });
 
+  it('that comes a byte at a time counts for the memory that this takes', async () => {
+    const { post } = await serveHttp({ echo() {} }, {}, { limits: { maxBufferedBytes: 100_000 } });
+    const { sending, answer } = post.open('S/echo');
+    for (const byte of `["${'x'.repeat(1000)}"]`) sending.write(byte);
+    sending.end();
+    expect(await answer()).toMatchObject(problem(413, 'max-buffered-bytes'));
+  });
+
   it('that is cut off runs nothing and leaves nothing behind', async () => {
     const echo = vi.fn();
     const { post, server } = await serveHttp({ echo });
@@ -141,6 +163,19 @@ describe('a running call', () => {
     await callsOf(server).toBe(0);
   });
 
+  it('has a stream that comes after its deadline closed, and not read', async () => {
+    const [clock, { open, opened }, began] = [fakeClock(), gate(), gate()];
+    const { post, server } = await serveHttp({ late: () => (began.open(), opened) }, {}, { clock });
+    const answer = post('S/late');
+    await began.opened;
+    await clock.advance(30_000);
+    await answer;
+    const stream = Readable.from(['unread']);
+    open(stream);
+    await expect.poll(() => server.stats()).toMatchObject(AT_REST);
+    expect([stream.destroyed, stream.readableDidRead]).toEqual([true, false]);
+  });
+
   it('loses its stream when its caller is revoked', async () => {
     async function* silent() {
       yield await new Promise(() => undefined);
@@ -163,7 +198,7 @@ describe('a running call', () => {
     const closing = server.close({ graceMs: 60_000 });
     expect(await post('S/ping')).toMatchObject({ ...problem(503, 'shutting-down'), headers: { connection: 'close' } });
     open('done');
-    expect((await running).body).toEqual({ result: 'done' });
+    expect(await running).toMatchObject({ body: { result: 'done' }, headers: { connection: 'close' } });
     await closing;
     await expect.poll(() => server.stats().connections).toBe(0);
   });
@@ -193,6 +228,15 @@ describe('connections', () => {
       expect((await post('S/peer', [], bearer('bad'))).headers).toMatchObject({ connection });
   });
 
+  it('count only bad tokens in a row, and none from a gateway with a certificate', async () => {
+    const { server, post: gateway } = await serveHttp({ ping() {} }, {}, { limits: { maxFailedLogins: 2 } });
+    const stranger = await httpCaller(server);
+    for (const token of [await issuer.token('bob'), 'bad', await issuer.token('carol'), 'bad'])
+      expect((await stranger('S/ping', [], bearer(token))).headers.connection).toBe('keep-alive');
+    for (const options of [{}, bearer('bad'), bearer('bad')])
+      expect((await gateway('S/ping', [], options)).headers.connection).toBe('keep-alive');
+  });
+
   it('end with the first answer after maxConnectionAgeMs', async () => {
     const clock = fakeClock();
     const { post } = await serveHttp({ ping() {} }, {}, { clock, maxConnectionAgeMs: 1000 });
@@ -208,6 +252,15 @@ describe('connections', () => {
     expect(server.stats().logins).toBe(2);
     await clock.advance(60_000);
     expect(server.stats().logins).toBe(0);
+  });
+
+  it('keep no more tokens than fit maxBufferedBytes', async () => {
+    const { server, post } = await serveHttp({ ping() {} }, {}, { limits: { maxBufferedBytes: 20_000 } });
+    for (const name of 'abc') {
+      const token = await issuer.token(name, { claims: { padding: 'x'.repeat(6000) } });
+      expect((await post('S/ping', [], bearer(token))).status).toBe(200);
+    }
+    expect(server.stats().logins).toBe(2);
   });
 
   it("stay on HTTP/1.1 when a client offers HTTP/2 with each request, as Java's does", async () => {
@@ -227,12 +280,109 @@ describe('connections', () => {
   it('run one request at a time', async () => {
     const ping = vi.fn();
     const { server, audited } = await serveHttp({ ping }, { allow: 'anyone' });
-    const socket = connect({ host: '127.0.0.1', port: server.port, ca: pki.caPem });
-    socket.write(
-      'POST /S/ping HTTP/1.1\r\nHost: s\r\nContent-Type: application/json\r\nContent-Length: 2\r\n\r\n[]'.repeat(2),
-    );
-    expect(Buffer.concat(await socket.toArray()).toString()).toMatch(/^HTTP\/1.1 200 .*connection: close/s);
+    expect(await exchange(server, requestFor('S/ping').repeat(2))).toMatch(/^HTTP\/1.1 200 .*connection: close/s);
     expect(ping).toHaveBeenCalledOnce();
     expect(audited).toMatchObject([{ reason: 'pipelined' }]);
+  });
+
+  it('run nothing behind their last answer, and end in a flood of requests', async () => {
+    const ping = vi.fn();
+    const { server, audited } = await serveHttp({ ping }, { allow: 'anyone' });
+    await exchange(server, requestFor('S/missing') + requestFor('S/ping').repeat(100));
+    expect(ping).not.toHaveBeenCalled();
+    expect(audited.map(({ reason }) => reason)).toEqual(['no-such-method', ...new Array(17).fill('pipelined')]);
+  });
+
+  it('end if their caller leaves short answers unread', async () => {
+    const clock = fakeClock();
+    let called = gate();
+    const ping = () => (called.open(), 'x'.repeat(15_000));
+    const { server } = await serveHttp({ ping }, { allow: 'anyone' }, { clock });
+    const socket = rawSocket(server).pause();
+    async function isStuck() {
+      for (let turn = 0; turn < 50 && server.stats().bufferedBytes > 0; turn++) await nextTurn();
+      return server.stats().bufferedBytes > 0;
+    }
+    do {
+      called = gate();
+      socket.write(requestFor('S/ping'));
+      await called.opened;
+    } while (!(await isStuck()));
+    await clock.advance(330_000);
+    await expect.poll(() => server.stats()).toMatchObject({ ...AT_REST, connections: 0 });
+  });
+
+  it('end with the first answer after the certificate has changed', async () => {
+    const files = await credentialFolder(await pki.issue('server'));
+    const { post } = await serveHttp({ ping() {} }, {}, { identity: files.identity });
+    expect((await post('S/ping')).headers.connection).toBe('keep-alive');
+    await files.write(await pki.issue('server'));
+    await files.identity.reload();
+    expect(await post('S/ping')).toMatchObject({ status: 200, headers: { connection: 'close' } });
+  });
+
+  it('do not count if their caller leaves while its token is verified', async () => {
+    const [asked, keys] = [gate(), gate()];
+    const jwt = [{ ...issuer.jwt, jwks: () => (asked.open(), keys.opened) }];
+    const { server, post, audited } = await serveHttp({ ping() {} }, {}, { jwt, auditCalls: true });
+    const { sending } = (await httpCaller(server)).open('S/ping', bearer(await issuer.token('bob')));
+    sending.end('[]');
+    await asked.opened;
+    sending.destroy();
+    await post('S/ping');
+    keys.open(issuer.jwks);
+    await expect.poll(() => server.stats().logins).toBe(1);
+    expect([audited.length, server.stats()]).toMatchObject([1, { calls: 0, connections: 1 }]);
+  });
+});
+
+describe('anonymous connections', () => {
+  const limits = { maxAnonymousConnections: 1 };
+  const peer = () => currentCall().peer;
+
+  it('are limited apart from the others, and a busy one does not give way', async () => {
+    const { open, opened } = gate();
+    const { server, post } = await serveHttp({ wait: () => opened, peer }, { allow: 'anyone' }, { limits });
+    const waiting = (await httpCaller(server))('S/wait');
+    await callsOf(server).toBe(1);
+    expect(await (await httpCaller(server))('S/peer')).toMatchObject(problem(429, 'max-anonymous-connections'));
+    expect((await post('S/peer')).status).toBe(200);
+    open();
+    expect((await waiting).status).toBe(200);
+  });
+
+  it('stop giving way once they have shown a token', async () => {
+    const { server } = await serveHttp({ peer }, { allow: 'anyone' }, { limits });
+    const first = await httpCaller(server);
+    const { body } = await first('S/peer');
+    await first('S/peer', [], bearer(await issuer.token('bob')));
+    expect((await (await httpCaller(server))('S/peer')).status).toBe(200);
+    expect((await first('S/peer')).body).toEqual(body);
+  });
+
+  it('stop giving way once they have become WebSockets', async () => {
+    const { server, ref } = await serveHttp({ peer }, { allow: 'anyone' }, { limits });
+    const socket = rawSocket(server);
+    socket.write(requestFor('S/peer'));
+    await once(socket, 'data');
+    const upgraded = await rawClient(server, { createConnection: () => socket });
+    expect(server.stats().connections).toBe(1);
+    expect((await (await httpCaller(server))('S/peer')).status).toBe(200);
+    expect(await upgraded.call(ref, 'peer')).toHaveProperty('result');
+  });
+
+  it("give way on a shared port without cutting off the application's answer", async () => {
+    const asked = gate();
+    const https = await sharedPort((_, response) => asked.open(response));
+    const { server } = await serveHttp({ peer }, { allow: 'anyone' }, { limits, server: https });
+    const first = await httpCaller(server);
+    await first('S/peer');
+    const page = first('page');
+    const response = await asked.opened;
+    expect((await (await httpCaller(server))('S/peer')).status).toBe(200);
+    response.end('a page');
+    expect((await page).text).toBe('a page');
+    expect((await first('S/peer')).status).toBe(200);
+    expect(server.stats().connections).toBe(1);
   });
 });

@@ -1,5 +1,5 @@
 // What a new connection has proved: the only place that looks at the TLS socket and the HTTP request.
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, Server } from 'node:http';
 import { TLSSocket } from 'node:tls';
 import { normalizePrincipal, principalMatcher } from '../../constraints/principal.js';
 import {
@@ -15,6 +15,7 @@ import { printable, quoted } from '../../support/text.js';
 import { explainVerdict } from '../../transport/node/connect-errors.js';
 import { forwardedCertificate } from '../../transport/node/forwarded/certificate.js';
 import { cameWithoutTls } from '../../transport/node/forwarded/scheme.js';
+import { malformed } from '../../wire/problems.js';
 import type { BaseServerOptions } from '../options.js';
 
 /** The facts of one connection, captured once. */
@@ -31,6 +32,7 @@ export interface Handshake {
   readonly proxy: PeerCertificate | undefined;
 }
 
+const NODE_MAX_HEADERS = 1000;
 const HEADER_NAME = /^[\w-]+$/;
 /** Our own principals by socket, since HTTP asks for each request. */
 const shownOn = new WeakMap<TLSSocket, readonly string[]>();
@@ -72,6 +74,7 @@ export class HandshakeJudge {
    * `hybridOnly`: its endpoint takes no other key exchange, which says nothing of a caller behind a proxy.
    */
   judge(request: IncomingMessage, ownPrincipals: readonly string[] | undefined, hybridOnly: boolean): Handshake {
+    checkHeadersKept(request);
     // A browser offers its certificates by itself, to whatever page asks it to connect.
     const origin = request.headers.origin ?? request.headers['sec-websocket-origin'];
     if (origin !== undefined && !this.lists(String(origin))) {
@@ -96,6 +99,12 @@ export class HandshakeJudge {
     const certificate = this.#certificateHeader ? forwardedCertificate(request, this.#certificateHeader) : undefined;
     return certificate && named(this.#trust!.named(certificate));
   }
+}
+
+/** Node silently drops the headers past its limit, so a caller could crowd out those that a proxy has added. */
+function checkHeadersKept({ rawHeaders, socket }: IncomingMessage): void {
+  const limit = (socket as { server?: Server }).server?.maxHeadersCount || NODE_MAX_HEADERS;
+  if (rawHeaders.length / 2 >= limit) throw malformed(`a request must have fewer than ${limit} headers`);
 }
 
 function named(certificate: PeerCertificate): PeerCertificate {

@@ -6,7 +6,9 @@ import { INTERNAL_ERROR, type Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
 import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN } from '../../wire/protocol.js';
 import type { Handshake, HandshakeJudge } from '../authentication/handshake.js';
+import { provedDespite } from '../gate/audit.js';
 import { SHUTTING_DOWN } from '../gate/gatekeeper.js';
+import type { ServerLimits } from '../limits.js';
 import { ServerConnection, type ConnectionListener, type Services } from './connection.js';
 
 const IDLE: Refusal = { code: 'UNAVAILABLE', reason: 'idle', message: 'the connection was idle' };
@@ -35,7 +37,7 @@ export class ConnectionTable implements ConnectionListener {
     };
     return [
       every(clock, heartbeatMs, () => [...this.connections].forEach(({ session }) => session.beat())),
-      every(clock, Math.min(idleTimeoutMs / 4, 30_000), closeIdle),
+      every(clock, idleCheckMs(idleTimeoutMs), closeIdle),
     ];
   }
 
@@ -57,7 +59,7 @@ export class ConnectionTable implements ConnectionListener {
     const login = connection.loginOf(handshake.certificate ? CERTIFICATE_LOGIN : ANONYMOUS_LOGIN)!;
     refusal ??= login.proof.lapse(this.services.runtime.clock.now()) ?? this.#noRoomFor(handshake);
     if (refusal) {
-      connection.gate.refused(refusal, refusal.reason?.startsWith('certificate-') ? undefined : login);
+      connection.gate.refused(refusal, provedDespite(refusal, login));
       return connection.session.close(refusal);
     }
     this.connections.add(connection);
@@ -76,15 +78,10 @@ export class ConnectionTable implements ConnectionListener {
   }
 
   #noRoomFor({ certificate }: Handshake): Refusal | undefined {
-    const { maxConnections, maxAnonymousConnections } = this.services.runtime.limits;
-    if (this.services.gatekeeper.draining) return SHUTTING_DOWN;
-    const anonymousFull = !certificate && this.#anonymous.size >= maxAnonymousConnections;
-    if ((anonymousFull || this.connections.size >= maxConnections) && this.#closeOneIdler()) return undefined;
-    if (this.connections.size >= maxConnections) {
-      return overLimit('maxConnections', maxConnections, 'the server has too many connections');
-    }
-    if (!anonymousFull) return undefined;
-    return overLimit('maxAnonymousConnections', maxAnonymousConnections, 'too many connections have no credential');
+    const { gatekeeper, runtime } = this.services;
+    if (gatekeeper.draining) return SHUTTING_DOWN;
+    const full = whyFull(runtime.limits, this.connections.size, certificate ? 0 : this.#anonymous.size);
+    return full && this.#closeOneIdler() ? undefined : full;
   }
 
   /** Callers with tokens begin anonymous, so those who only hold connections open must not lock them out. */
@@ -98,6 +95,19 @@ export class ConnectionTable implements ConnectionListener {
     }
     return false;
   }
+}
+
+/** How often a server looks for connections that have been unused for too long. */
+export function idleCheckMs(idleTimeoutMs: number): number {
+  return Math.min(idleTimeoutMs / 4, 30_000);
+}
+
+/** Why there is no room beside these connections. The anonymous ones count only against another of their kind. */
+export function whyFull(limits: ServerLimits, all: number, anonymous: number): Refusal | undefined {
+  const { maxConnections, maxAnonymousConnections } = limits;
+  if (all >= maxConnections) return overLimit('maxConnections', maxConnections, 'the server has too many connections');
+  if (anonymous < maxAnonymousConnections) return undefined;
+  return overLimit('maxAnonymousConnections', maxAnonymousConnections, 'too many connections have no credential');
 }
 
 export function addressOf({ socket: { remoteAddress, remotePort } }: IncomingMessage): string {

@@ -31,7 +31,7 @@ const TOO_OLD: Refusal = {
   reason: 'connection-age',
   message: 'the connection has reached maxConnectionAgeMs',
 };
-const NO_SUCH_SERVICE: Refusal = {
+export const NO_SUCH_SERVICE: Refusal = {
   ...NO_SUCH_OBJECT,
   message: 'the server has no service of this name; export it with `service: true`',
 };

@@ -91,8 +91,7 @@ export class Listener {
   async start(): Promise<void> {
     this.#unclaim = claimUpgrades(this.#http, this.endpointOptions.path, this.#upgrade);
     const isShared = this.endpointOptions.server !== undefined;
-    const ownPrincipals = () => (isShared ? undefined : this.options.identity?.principals);
-    const site = { isShared, ownPrincipals, hybridOnly: this.endpointOptions.postQuantum };
+    const site = { isShared, ownPrincipals: () => this.#ownPrincipals(), hybridOnly: this.endpointOptions.postQuantum };
     this.#unclaimRequests = this.acceptor.http?.claim(this.#http, this.endpointOptions.path, site);
     if (isShared) return;
     await listen(this.#http, this.endpointOptions);
@@ -114,6 +113,10 @@ export class Listener {
     this.#unclaimRequests?.();
     const own = !this.endpointOptions.server;
     return (this.#stopped ??= new Promise((resolve) => (own ? this.#http.close(() => resolve()) : resolve())));
+  }
+
+  #ownPrincipals(): readonly string[] | undefined {
+    return this.endpointOptions.server ? undefined : this.options.identity?.principals;
   }
 
   #createOwn(): Server {
@@ -156,8 +159,9 @@ export class Listener {
   readonly #upgrade = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
     this.#webSockets.handleUpgrade(request, socket, head, (ws) => {
       this.acceptor.handshakes.done(socket);
-      const ownPrincipals = this.endpointOptions.server ? undefined : this.options.identity?.principals;
-      this.acceptor.table.accept(new WsChannel(ws, socket), request, ownPrincipals, this.endpointOptions.postQuantum);
+      this.acceptor.http?.upgraded(socket);
+      const channel = new WsChannel(ws, socket);
+      this.acceptor.table.accept(channel, request, this.#ownPrincipals(), this.endpointOptions.postQuantum);
     });
   };
 }

@@ -1,4 +1,5 @@
 import type { Caller } from '../../access/allow.js';
+import type { Login } from '../../access/login.js';
 import type { Runtime } from '../../calls/runtime.js';
 import { messageOf, type ErrorCode } from '../../errors.js';
 import { printable } from '../../support/text.js';
@@ -41,6 +42,16 @@ export interface Decision {
   readonly isShadow?: boolean;
 }
 
+/** The login that the event of a refused connection may name: the names of a bad certificate are only claimed. */
+export function provedDespite({ reason }: Refusal, login: Login | undefined): Login | undefined {
+  return reason?.startsWith('certificate-') ? undefined : login;
+}
+
+/** The reason that the audit and HTTP state. A refusal without one of its own has its code in kebab case. */
+export function reasonOf({ code, reason }: Refusal): string {
+  return reason ?? code.toLowerCase().replaceAll('_', '-');
+}
+
 export class Auditor {
   constructor(
     private readonly runtime: Runtime,
@@ -63,7 +74,7 @@ export class Auditor {
       decision: refusal ? (isShadow ? 'would-refuse' : 'refused') : 'allowed',
       ...(refusal && {
         code: refusal.code,
-        reason: refusal.reason ?? refusal.code.toLowerCase().replaceAll('_', '-'),
+        reason: reasonOf(refusal),
         message: printable(refusal.message),
       }),
     });

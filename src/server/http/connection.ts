@@ -41,7 +41,7 @@ export class HttpConnection {
   readonly calls = new Set<IncomingCall>();
   readonly onClose = new Set<() => void>();
   /** The latest, until the system has taken all of it. */
-  reply: { readonly ended: boolean } | undefined;
+  reply: { readonly ended: boolean; readonly endedAt: number } | undefined;
   stream: { readonly ended: boolean } | undefined;
   /** The memory that the arguments of its calls take. */
   weight = 0;
@@ -50,7 +50,10 @@ export class HttpConnection {
   isAnonymous = true;
   /** Whether the next reply is its last. */
   retiring = false;
+  hasGivenLastAnswer = false;
   failedLogins = 0;
+  /** The requests that have come out of turn. */
+  pipelined = 0;
   readonly #retiresAt: number;
   #own: { readonly handshake: Handshake; readonly login: Login } | undefined;
 

@@ -5,10 +5,9 @@ import type { Stats } from '../../sessions/session.js';
 import { every } from '../../support/clock.js';
 import type { Handshakes } from '../../transport/node/handshakes.js';
 import type { Refusal } from '../../wire/failure.js';
-import { overLimit } from '../../wire/problems.js';
 import { serviceId } from '../../wire/protocol.js';
 import type { HandshakeJudge } from '../authentication/handshake.js';
-import { addressOf } from '../connections/connection-table.js';
+import { addressOf, idleCheckMs, whyFull } from '../connections/connection-table.js';
 import type { Services } from '../connections/connection.js';
 import { SHUTTING_DOWN } from '../gate/gatekeeper.js';
 import { claimRequests } from './claim.js';
@@ -50,8 +49,9 @@ export class HttpTable implements HttpHost, Callers {
       const route = routeOf(request, prefix);
       if (!route || (site.isShared && !this.services.exports.find(serviceId(route.service)))) return false;
       const { socket } = request;
+      // Node still parses what it had read before.
+      if (socket.destroyed) return true;
       let connection = this.#connections.get(socket);
-      if (!connection && socket.destroyed) return true;
       if (!connection)
         this.#connections.set(socket, (connection = new HttpConnection(this, socket, site, addressOf(request))));
       void serve(request, response, route, connection, this);
@@ -59,19 +59,30 @@ export class HttpTable implements HttpHost, Callers {
     });
   }
 
-  /** Returns what stops it. */
-  startTimer(): () => void {
-    return every(this.services.runtime.clock, TOKEN_MEMORY_MS, () => this.tokens.clear());
+  /** Starts the timers, and returns what stops them. */
+  startTimers(): (() => void)[] {
+    const { clock } = this.services.runtime;
+    // Node times an idle connection only once the system has taken all of its last answer.
+    const closeUnread = (): void => {
+      const endedBy = clock.elapsed() - this.idleTimeoutMs;
+      for (const { reply, socket } of this.#connections.values())
+        if (reply && reply.endedAt <= endedBy) socket.destroy();
+    };
+    return [
+      every(clock, TOKEN_MEMORY_MS, () => this.tokens.clear()),
+      every(clock, idleCheckMs(this.idleTimeoutMs), closeUnread),
+    ];
+  }
+
+  /** The socket has become a WebSocket, as one from a proxy's pool may, and now counts as that. */
+  upgraded(socket: Socket): void {
+    const connection = this.#connections.get(socket);
+    if (connection) this.#uncount(connection);
   }
 
   noRoomFor({ isAnonymous }: HttpConnection): Refusal | undefined {
-    const { maxConnections, maxAnonymousConnections } = this.services.runtime.limits;
-    const isFull = this.#admitted.size >= maxConnections;
-    if (!isFull && !(isAnonymous && this.#anonymous.size >= maxAnonymousConnections)) return undefined;
-    if (this.#closeOneIdler()) return undefined;
-    return isFull
-      ? overLimit('maxConnections', maxConnections, 'the server has too many connections')
-      : overLimit('maxAnonymousConnections', maxAnonymousConnections, 'too many connections have no credential');
+    const full = whyFull(this.services.runtime.limits, this.#admitted.size, isAnonymous ? this.#anonymous.size : 0);
+    return full && this.#dropOneIdler() ? undefined : full;
   }
 
   admitted(connection: HttpConnection): void {
@@ -133,11 +144,13 @@ export class HttpTable implements HttpHost, Callers {
   }
 
   /** Those who only hold connections open must not lock others out. */
-  #closeOneIdler(): boolean {
+  #dropOneIdler(): boolean {
     for (const connection of this.#anonymous) {
       if (!connection.isIdle) continue;
       this.#uncount(connection);
-      connection.socket.destroy();
+      // On a shared port it may be carrying a request of the application's. Its next call has to find room anew.
+      if (connection.site.isShared) connection.isAdmitted = false;
+      else connection.socket.destroy();
       return true;
     }
     return false;

@@ -5,6 +5,7 @@ import { nodeHttp } from '../../support/node/http.js';
 import { isRecord } from '../../support/options.js';
 import type { Failure } from '../../wire/failure.js';
 import { payloadToNotation } from '../../wire/node/write-notation.js';
+import { reasonOf } from '../gate/audit.js';
 import { DATA_ONLY } from './json.js';
 
 export interface Problem {
@@ -49,7 +50,8 @@ const INVITE_A_RETRY = [401, 429, 503];
 export function problemOf({ failure, payload }: Report): Problem {
   const thrown = payload && payloadToNotation(payload, DATA_ONLY);
   const error = isRecord(thrown) ? thrown.$error : undefined;
-  const { code, reason = code.toLowerCase().replaceAll('_', '-'), message, outcome, issues } = failure;
+  const { code, message, outcome, issues } = failure;
+  const reason = reasonOf(failure);
   // Balancers count a 500 against the replica, and an error that was declared is no fault of that.
   const status = code === 'INTERNAL' && isRecord(error) && 'class' in error ? 422 : statusOf(failure);
   return { status, title: nodeHttp.STATUS_CODES[status], detail: message, code, reason, outcome, issues, error };

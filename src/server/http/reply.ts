@@ -6,8 +6,6 @@ import { problemOf } from './problem.js';
 /** How long the rest of an unwanted body is thrown away. Closing at once could cost the caller the answer. */
 export const LINGER_MS = 1000;
 const PREFLIGHT_MAX_AGE_S = '600';
-/** The system takes an answer of this length whether or not the caller reads. */
-const ALWAYS_FITS = 16 * 1024;
 
 const HEADERS_BY_STATUS = new Map<number, OutgoingHttpHeaders>([
   [401, { 'www-authenticate': 'Bearer' }],
@@ -15,10 +13,10 @@ const HEADERS_BY_STATUS = new Map<number, OutgoingHttpHeaders>([
   [429, { 'retry-after': '1' }],
 ]);
 
-/** The response to one request. It is written once, and the caller has a bounded time to read it. */
+/** The response to one request. It is written once. */
 export class Reply {
-  /** Whether all of it has been handed over. */
-  ended = false;
+  /** When all of it was handed over, on the clock's `elapsed` scale. */
+  endedAt = Infinity;
   /** The origin of the page that may read it. */
   origin: string | undefined;
 
@@ -27,6 +25,10 @@ export class Reply {
     private readonly response: ServerResponse,
     private readonly connection: HttpConnection,
   ) {}
+
+  get ended(): boolean {
+    return this.endedAt < Infinity;
+  }
 
   result(line: string): void {
     this.#send(200, { 'content-type': 'application/json' }, line);
@@ -69,7 +71,7 @@ export class Reply {
 
   end(last: string): void {
     const { request, response, connection } = this;
-    this.ended = true;
+    this.endedAt = connection.services.runtime.clock.elapsed();
     if (connection.socket.destroyed) return;
     response.once('close', () => connection.replied(this));
     if (request.complete) response.end(last);
@@ -77,7 +79,6 @@ export class Reply {
       response.write(last);
       this.#waitFor(request.resume(), 'end', LINGER_MS, () => response.end());
     }
-    if (response.writableLength > ALWAYS_FITS) this.#waitFor(response, 'finish', connection.idleTimeoutMs);
   }
 
   #send(status: number, headers: OutgoingHttpHeaders, body: string): void {
@@ -89,7 +90,10 @@ export class Reply {
 
   #writeHead(status: number, headers: OutgoingHttpHeaders): void {
     headers['cache-control'] = 'no-store';
-    if (!this.connection.staysOpen) headers.connection = 'close';
+    if (!this.connection.staysOpen) {
+      headers.connection = 'close';
+      this.connection.hasGivenLastAnswer = true;
+    }
     if (this.origin !== undefined) {
       headers['access-control-allow-origin'] = this.origin;
       headers['access-control-allow-credentials'] = 'true';

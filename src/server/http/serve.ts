@@ -8,11 +8,16 @@ import { printable } from '../../support/text.js';
 import { errorOf, failureOf, INTERNAL_ERROR } from '../../wire/failure.js';
 import { serviceId } from '../../wire/protocol.js';
 import type { HandshakeJudge } from '../authentication/handshake.js';
+import { NO_SUCH_SERVICE } from '../connections/connection.js';
+import { provedDespite } from '../gate/audit.js';
 import { HttpCarrier } from './carrier.js';
 import type { HttpConnection } from './connection.js';
 import { Reply } from './reply.js';
 import { badRequest, headOf, type Route } from './request.js';
 import type { TokenLogins } from './token-logins.js';
+
+/** Each costs memory until its connection has closed, although none is served. */
+const MAX_PIPELINED = 16;
 
 /** What finds out who is calling. */
 export interface Callers {
@@ -50,6 +55,7 @@ export async function serve(
       if (connection.socket.destroyed) return;
     }
     if (login.proof.caller.principals.length > 0) connection.isAnonymous = false;
+    if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
     const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false };
     dispatch(call, gate, new HttpCarrier(connection, reply));
   } catch (error) {
@@ -57,20 +63,19 @@ export async function serve(
       logger.error({ peer: gate.peer, error: printable(messageOf(error)) }, 'a request could not be served');
     }
     const refusal = error instanceof RemoteError ? error : INTERNAL_ERROR;
-    gate.refused(
-      refusal,
-      refusal.reason?.startsWith('certificate-') ? undefined : login,
-      gate.find(object)?.name,
-      method,
-    );
+    gate.refused(refusal, provedDespite(refusal, login), gate.find(object)?.name, method);
     reply.fail({ failure: failureOf(refusal, 'not-run') });
   }
 }
 
-/** One request at a time, so that a connection has one token verified, one body read and one answer waiting. */
+/**
+ * One request at a time, so that a connection has one token verified, one body read and one answer waiting. None runs
+ * behind the last answer either, since its caller would never hear of it.
+ */
 function takeTurn(connection: HttpConnection, reply: Reply): void {
-  if (connection.reply?.ended === false) {
+  if (connection.reply?.ended === false || connection.hasGivenLastAnswer) {
     connection.retiring = true;
+    if (++connection.pipelined > MAX_PIPELINED) connection.socket.destroy();
     throw badRequest('pipelined', 'wait for the answer before the next request, or open another connection');
   }
   connection.reply = reply;
