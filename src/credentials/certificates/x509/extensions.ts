@@ -56,6 +56,7 @@ export function fieldOf(node: Asn1Node, tag: number): Asn1Node | undefined {
 
 /** The value of an INTEGER's content, which is signed: FF is -1, and 00 FF is 255. */
 export function integerOf(content: Buffer): bigint {
+  if (content.length === 0) throw new Error('a number in it is empty');
   return BigInt.asIntN(content.length * 8, BigInt(`0x${content.toString('hex')}`));
 }
 
