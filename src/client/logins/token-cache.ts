@@ -3,6 +3,7 @@ import { messageOf, RemoteError } from '../../errors.js';
 import { backoffMs } from '../../support/backoff.js';
 import { invalidArgument } from '../../support/options.js';
 import { printable } from '../../support/text.js';
+import { withinTime } from '../../support/within-time.js';
 import type { BaseClientOptions, Settings } from '../options.js';
 
 // Sooner than a login is renewed, so that the renewal finds a new token.
@@ -73,15 +74,9 @@ export class TokenCache {
   async #fetch(): Promise<void> {
     const { clock, logger } = this.settings;
     const held = this.#thumbprints().join();
-    let cancelTimer: (() => void) | undefined;
     try {
-      const tooSlow = new Promise<never>((_, reject) => {
-        cancelTimer = clock.after(SOURCE_TIMEOUT_MS, () => reject(new Error('it did not answer in time')), true);
-      });
-      const token = readToken(
-        await Promise.race([Promise.resolve().then(this.#source), tooSlow]),
-        this.settings.numericSubject,
-      );
+      const text = await withinTime(this.#source, SOURCE_TIMEOUT_MS, clock, true);
+      const token = readToken(text, this.settings.numericSubject);
       const old = this.#current;
       this.#current = token;
       this.#problem = undefined;
@@ -95,7 +90,6 @@ export class TokenCache {
       this.#staleAt = clock.elapsed() + backoffMs(++this.#failures, MIN_FETCH_GAP_MS, MAX_FETCH_GAP_MS);
       logger.warn({ error: message }, 'could not get a token');
     } finally {
-      cancelTimer?.();
       if (!this.#refused) this.#refusals = 0;
       this.#refused = false;
       this.#fetchedAt = clock.elapsed();
