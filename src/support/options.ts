@@ -1,4 +1,5 @@
 import { RemoteError } from '../errors.js';
+import { isThenable } from './maybe-async.js';
 import { quoted } from './text.js';
 
 export function invalidArgument(message: string, cause?: unknown): RemoteError {
@@ -7,6 +8,11 @@ export function invalidArgument(message: string, cause?: unknown): RemoteError {
 
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** An object that is read by its keys. A Map, a Headers or a promise has none, and would pass for one that asks nothing. */
+export function isKeyed(value: unknown): value is Record<string, unknown> {
+  return isRecord(value) && !(Symbol.iterator in value) && !isThenable(value);
 }
 
 /** Whether a value is a list whose items all pass. Unlike `Array.isArray`, it leaves the value's type alone. */
@@ -20,7 +26,7 @@ export function isStringList(value: unknown): value is string[] {
 
 /** Refuses anything but an object whose keys are all known: a misspelt security option must never be ignored. */
 export function checkOptions(options: unknown, known: readonly string[], where: string): void {
-  if (!isRecord(options)) throw invalidArgument(`${where} takes an object of options`);
+  if (!isKeyed(options)) throw invalidArgument(`${where} takes an object of options`);
   for (const key of Object.keys(options)) {
     if (known.includes(key)) continue;
     throw invalidArgument(`${where}: unknown option ${quoted(key)}; ${suggest(key, known)}`);
@@ -61,7 +67,7 @@ function editDistance(from: string, to: string): number {
   return row[to.length]!;
 }
 
-/** A Map, a promise or an object that only inherits has no keys to read, and would pass for one that asks nothing. */
+/** Stricter than {@link isKeyed}: it is no class's instance, and inherits no keys. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (!isRecord(value)) return false;
   const prototype: unknown = Object.getPrototypeOf(value);

@@ -1,5 +1,5 @@
 import { silentLogger } from '../../support/logger.js';
-import { checkOptions, checkType, invalidArgument, isRecord } from '../../support/options.js';
+import { checkOptions, checkType, invalidArgument, isKeyed } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import { checkFollowOptions, Followed, type FollowOptions } from './followed.js';
 import { type CredentialSource, MAX_CRL_FILE_BYTES, pathsOf, type Source, sourceOf } from './formats/source.js';
@@ -104,8 +104,7 @@ export async function loadTrust(
 }
 
 async function domainsOf(given: unknown): Promise<Map<string, Source[]>> {
-  // A Map has no entries to list, and would bind nothing.
-  if (!isRecord(given) || Symbol.iterator in given) {
+  if (!isKeyed(given)) {
     throw invalidArgument("loadTrust: trustDomains must be an object such as { 'partner.test': 'partner.crt' }");
   }
   const domains = new Map<string, Source[]>();

@@ -1,6 +1,6 @@
 // Who acts for the subject of a token.
 import { jwtPrincipal, normalizePrincipal } from '../../constraints/principal.js';
-import { invalidArgument, isRecord } from '../../support/options.js';
+import { invalidArgument, isKeyed, isRecord } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import { badClaim, subjectPrincipal } from './claims.js';
 import { checkOptionalText, checkText } from './option-checks.js';
@@ -99,7 +99,7 @@ function asPrincipal(text: string): string | undefined {
 
 function checkActorNames(value: unknown, where: string): Map<string, string> {
   if (value === undefined) return new Map();
-  if (!isRecord(value) || value instanceof Map) {
+  if (!isKeyed(value)) {
     throw invalidArgument(`${where} must be a plain object that gives a principal for each client id`);
   }
   return new Map(

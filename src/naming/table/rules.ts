@@ -1,7 +1,7 @@
 import { compileAllow, type Allow, type Caller } from '../../access/allow.js';
 import { nobody } from '../../access/rules.js';
 import type { CallerRule } from '../../constraints/token-rule.js';
-import { isRecord } from '../../support/options.js';
+import { isPlainObject } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import type { Refusal } from '../../wire/failure.js';
 import type { Owner } from '../store/store.js';
@@ -109,9 +109,8 @@ function admitted(rules: PrefixRule[], name: string, caller: Caller): boolean {
 function compile(option: AllowByPrefix | undefined, where: string): PrefixRule[] {
   if (option === undefined) return [];
   // A Map or a promise has no entries of its own: let compileAllow refuse it.
-  const plain = isRecord(option) && [Object.prototype, null].includes(Object.getPrototypeOf(option) as object | null);
-  if (!plain) return [ruleFor('', option as Allow, where)];
-  return Object.entries(option as Record<string, Allow>)
+  if (!isPlainObject(option)) return [ruleFor('', option, where)];
+  return Object.entries(option)
     .map(([prefix, allow]) => ruleFor(prefix, allow, `${where}[${quoted(prefix)}]`))
     .sort((a, b) => b.prefix.length - a.prefix.length);
 }

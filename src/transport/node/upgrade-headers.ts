@@ -1,7 +1,7 @@
 // The `headers` option. It often holds a gateway's key, so it is guarded as a token is, and no error shows a value.
 import { RemoteError } from '../../errors.js';
 import { nodeHttp } from '../../support/node/http.js';
-import { invalidArgument, isRecord } from '../../support/options.js';
+import { invalidArgument, isKeyed } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import type { Endpoint } from '../endpoint.js';
 
@@ -54,8 +54,7 @@ export async function headersFor(option: UpgradeHeaders | undefined, recipient: 
 }
 
 function checked(given: unknown): HeaderValues {
-  // A Map or a Headers has no entries of its own, and would send nothing.
-  if (!isRecord(given) || Symbol.iterator in given) {
+  if (!isKeyed(given)) {
     throw invalidArgument(`${WHERE} must be a plain object of strings, or a function that gives one`);
   }
   const entries = Object.entries(given).map(([name, value]): [string, string] => {
