@@ -1,7 +1,10 @@
-import { describe, expect, it } from 'vitest';
-import { Bank } from '../services/replicas.js';
-import { startServer } from '../support/world.js';
-import { CA, flagsFor, securecall } from './command.js';
+import { once } from 'node:events';
+import { createServer } from 'node:tls';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { hasHybridGroup } from '../../src/transport/node/post-quantum.js';
+import { ADDRESSES, Bank, hasMoreLoopback, HOST, startReplica } from '../services/replicas.js';
+import { pki, startServer } from '../support/world.js';
+import { CA, flagsFor, securecall, start, write } from './command.js';
 
 const ALICE = [...CA, ...(await flagsFor('alice'))];
 
@@ -57,5 +60,22 @@ describe("a service's URL and name", () => {
       detail: 'Bank is exported here, with 2 methods',
     });
     expect(JSON.parse(missing.stdout).steps).toContainEqual(expect.objectContaining({ ...step, status: 'failed' }));
+  });
+
+  it.runIf(hasHybridGroup() && hasMoreLoopback)('doctor tries the post-quantum handshake at each address', async () => {
+    const { port } = await startReplica('new');
+    const old = createServer({ ...(await pki.issue('bank', { hosts: [HOST] })), ecdhCurve: 'X25519' }, (socket) =>
+      socket.on('error', () => undefined).end(),
+    );
+    await once(old.listen(port, ADDRESSES[1]), 'listening');
+    onTestFinished(() => void old.close());
+    const found = JSON.stringify(ADDRESSES.slice(0, 2).map((address) => ({ address, family: 4 })));
+    const zone = write('zone.cjs', `require('dns').lookup = (name, how, done) => setImmediate(done, null, ${found});`);
+    const env = { NODE_OPTIONS: `--require ./${zone}` };
+    const { stdout } = await start(['doctor', `wss://${HOST}:${port}`, 'Bank', CA, '--json'], { env }).ended;
+    expect(JSON.parse(stdout).steps.filter(({ step }) => step === 'TLS')).toMatchObject([
+      { detail: expect.stringContaining('can be met') },
+      { detail: expect.stringContaining('cannot be met') },
+    ]);
   });
 });

@@ -1,8 +1,8 @@
-import { once } from 'node:events';
-import { isIP } from 'node:net';
 import { connect, type EphemeralKeyInfo, type TLSSocket } from 'node:tls';
 import type { Endpoint } from '../../transport/endpoint.js';
+import { serverNameOf } from '../../transport/node/connect-errors.js';
 import { hasHybridGroup, HYBRID_GROUP, HYBRID_ONLY, LACKS_HYBRID_GROUP } from '../../transport/node/post-quantum.js';
+import { outcome } from './outcome.js';
 
 /** Says which key exchange the ordinary handshake used, and tries the one that `PostQuantum.YES` would use. */
 export async function describeKeyExchange(ordinary: TLSSocket, endpoint: Endpoint, timeoutMs: number): Promise<string> {
@@ -17,17 +17,9 @@ export async function describeKeyExchange(ordinary: TLSSocket, endpoint: Endpoin
 }
 
 /** It carries no credential and no data, and a later step judges the certificate. */
-async function tryHybridOnly({ host, port }: Endpoint, timeoutMs: number): Promise<string | undefined> {
-  const servername = isIP(host) ? undefined : host;
-  const socket = connect({ host, port, servername, ...HYBRID_ONLY, rejectUnauthorized: false });
+function tryHybridOnly({ host, port, address }: Endpoint, timeoutMs: number): Promise<string | undefined> {
+  const servername = serverNameOf(host);
+  const socket = connect({ host: address ?? host, port, servername, ...HYBRID_ONLY, rejectUnauthorized: false });
   socket.on('error', () => undefined);
-  try {
-    await once(socket, 'secureConnect', { signal: AbortSignal.timeout(timeoutMs) });
-    return undefined;
-  } catch (error) {
-    const { name, code, message } = error as NodeJS.ErrnoException;
-    return name === 'AbortError' ? 'ETIMEDOUT' : (code ?? message);
-  } finally {
-    socket.destroy();
-  }
+  return outcome(socket, 'secureConnect', timeoutMs).finally(() => socket.destroy());
 }

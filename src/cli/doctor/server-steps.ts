@@ -1,7 +1,6 @@
 // The steps in which the server proves who it is. This socket carries no credential and no data, so it may
 // finish a handshake that a client would break off, and look at the certificate.
-import { once } from 'node:events';
-import { connect as connectTcp, type Socket } from 'node:net';
+import { connect as connectTcp } from 'node:net';
 import { connect as connectTls, type TLSSocket } from 'node:tls';
 import { peerOf, type PeerCertificate } from '../../credentials/certificates/peer.js';
 import { messageOf } from '../../errors.js';
@@ -14,6 +13,7 @@ import { Exit } from '../failure.js';
 import { moment } from '../output.js';
 import { failed, ok, validUntil, type Result } from './finding.js';
 import { describeKeyExchange } from './key-exchange.js';
+import { outcome } from './outcome.js';
 
 export interface Expectations {
   /** An error if the files could not be used. */
@@ -47,14 +47,6 @@ export async function* serverSteps(endpoint: Endpoint, expected: Expectations): 
     tls?.destroy();
     tcp.destroy();
   }
-}
-
-/** Nothing if the event comes in time, and otherwise the error's code. */
-function outcome(socket: Socket, event: string, timeoutMs: number): Promise<string | undefined> {
-  return once(socket, event, { signal: AbortSignal.timeout(timeoutMs) }).then(
-    () => undefined,
-    (error: NodeJS.ErrnoException) => (error.name === 'AbortError' ? 'ETIMEDOUT' : (error.code ?? error.message)),
-  );
 }
 
 function addressFailure({ host: name, address: host = name, port }: Endpoint, code: string): Result {
