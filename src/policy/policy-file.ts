@@ -6,8 +6,10 @@ import { messageOf } from '../errors.js';
 import type { PolicyContent, PolicySource } from '../negotiation/policy-source.js';
 import { Listeners } from '../support/listeners.js';
 import type { Logger } from '../support/logger.js';
+import { printable } from '../support/text.js';
 import { Claims } from './claims.js';
 import { mayBeCutOff } from './cut-off.js';
+import { lookalikesIn, type Lookalike } from './lookalikes.js';
 import { parsePolicy } from './parse.js';
 import { readPolicyText } from './read.js';
 
@@ -115,16 +117,20 @@ export class PolicyFile implements PolicySource {
   }
 
   #adopt(text: string): void {
-    const content = parsePolicy(text, this.#file);
+    const lookalikes = lookalikesIn(text, this.#file);
+    const content = parseWithHint(text, this.#file, lookalikes[0]);
     for (const check of this.#checks) check(content);
     this.#claims.adopt(content);
+    const warnings = lookalikes.map(({ source, problem }) => ({ source, message: `this line ${problem}` }));
     const misplaced = content.client === NO_CONSTRAINTS && content.objects.get('client');
     if (misplaced && !this.#content?.objects.has('client')) {
       const message = '"client" stands under "objects", where it names an export; to bind clients, move it to the top';
-      this.#logger.warn({ source: misplaced.source }, message);
+      warnings.push({ source: misplaced.source, message });
     }
     this.#content = content;
     this.#text = text;
+    // `loadPolicy` takes a logger that has only `info` and `error`.
+    for (const { source, message } of warnings) this.#logger.warn?.({ source }, message);
   }
 
   // Reads take turns, so that a slow one cannot bring back an older version.
@@ -132,5 +138,15 @@ export class PolicyFile implements PolicySource {
     const done = this.#lastRead.then(task);
     this.#lastRead = done.catch(() => undefined);
     return done;
+  }
+}
+
+/** A character that cannot be seen often breaks the syntax at another line, and in words that do not point to it. */
+function parseWithHint(text: string, file: string, hint: Lookalike | undefined): PolicyContent {
+  try {
+    return parsePolicy(text, file);
+  } catch (error) {
+    if (hint && error instanceof Error) error.message += ` (${printable(hint.source)} ${hint.problem})`;
+    throw error;
   }
 }

@@ -167,6 +167,18 @@ objects:
     expect((await securecall('check', file, '--strict')).code).toBe(1);
   });
 
+  it('warns of a name that only looks right, and so does policy diff', async () => {
+    const denying = (name) => `version: 1\nobjects:\n  B: { allow: authenticated, deny: ['x500:CN=${name}'] }\n`;
+    const [typed, pasted] = [write('typed.yaml', denying('Al Smith')), write('pasted.yaml', denying('Al\u00a0Smith'))];
+    const [checked, compared] = await Promise.all([
+      securecall('check', pasted, '--json', '--strict'),
+      securecall('policy', 'diff', typed, pasted),
+    ]);
+    expect([checked.code, compared.code]).toEqual([1, 1]);
+    expect(JSON.parse(checked.stdout).problems).toMatchObject([{ kind: 'misleading', source: 'pasted.yaml:3' }]);
+    expect(compared.text).toContain('warning: pasted.yaml:3: this line has a no-break space');
+  });
+
   it('warns where a public issuer that the file names lets everyone in', async () => {
     const github = 'jwt:https://token.actions.githubusercontent.com';
     const methods = {

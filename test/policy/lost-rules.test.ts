@@ -64,6 +64,46 @@ describe('a policy whose entry would be lost', () => {
   });
 });
 
+describe('a rule that looks right and matches nobody', () => {
+  const denying = (rule) => yaml(`  Bank:\n    deny:\n      - ${rule}`);
+
+  it.each([
+    ['x500:CN=Al\u00a0Smith', 'no-break space'],
+    ['jwt:https://id.test#al\u200b', 'invisible character'],
+    ['x500:CN=Ju\u0308rgen', 'apart from its letter'],
+    ['x500:CN=JÃ¼rgen', 'garbled'],
+    ['x500:CN=J├╝rgen', 'garbled'],
+    ['claims: { role: “intern” }', 'curly quotes'],
+    ['claims: { branch: 0042 }', 'leading zeros'],
+  ])('is warned of at its line: %s', async (rule, cause) => {
+    const logger = recordingLogger();
+    await load(denying(rule), { logger });
+    expect(logger.lines).toEqual([
+      { level: 'warn', source: expect.stringMatching(/policy:5$/), message: expect.stringContaining(cause) },
+    ]);
+  });
+
+  it.each([
+    'x500:CN=Jürgen O’Neill,L=SÃO PAULO,O=東京',
+    '"x500:CN=Al\\u00a0Smith"',
+    "claims: { branch: '0042', level: 0 } # “tellers”,\u00a0as of: 01",
+  ])('is not suspected in %s', async (rule) => {
+    const logger = recordingLogger();
+    await load(denying(rule), { logger });
+    expect(logger.lines).toEqual([]);
+  });
+
+  it.each([
+    ['version:\u00a01\nobjects: {}\n', 'policy:1 has a no-break space'],
+    [`\`\`\`yaml\n${yaml('  Bank: {}')}\`\`\`\n`, 'policy:1 is a Markdown fence'],
+  ])('is named as the cause where it breaks the syntax of %j', async (text, cause) => {
+    await expect(load(text)).rejects.toMatchObject({
+      reason: 'policy-invalid',
+      message: expect.stringContaining(cause),
+    });
+  });
+});
+
 describe('an export without a name', () => {
   const BANK = yaml(`  Bank: { allow: ['${id('alice')}'] }`);
   const instanceOf = (name) => {

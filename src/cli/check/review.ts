@@ -44,7 +44,7 @@ export interface Matrix {
 
 export interface Problem {
   readonly severity: 'error' | 'warning';
-  readonly kind: 'unsatisfiable' | 'dormant' | 'anonymous' | 'public-issuer' | 'reserved-name';
+  readonly kind: 'unsatisfiable' | 'dormant' | 'anonymous' | 'public-issuer' | 'reserved-name' | 'misleading';
   /** `file:line`. */
   readonly source: string;
   readonly subject: string;

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
-import { loadPolicy, RemoteError } from '../../index.js';
+import { RemoteError } from '../../index.js';
 import { TERMINAL_WIDTH, wrap } from '../../support/wrap.js';
+import { readPolicy } from '../check/read-policy.js';
 import { review, type Matrix, type Problem } from '../check/review.js';
 import { Exit, reportFailure } from '../failure.js';
 import { print, printJson, table } from '../output.js';
@@ -13,8 +14,9 @@ interface Options extends JsonOption {
 const HELP = `
 It shows the most that the file lets through; the code may refuse more. A file
 that is not valid, and a method that no call can satisfy, are errors (exit 1).
-Dormant requirements, anonymous access and access for every subject of a public
-issuer are warnings.
+It warns of anonymous access, of a requirement that a caller can avoid
+("dormant"), of an issuer from which anyone can get a token, and of text that
+looks like something else, such as a name with a no-break space in it.
 
 Examples:
   securecall check policy.yaml
@@ -31,16 +33,17 @@ export function addCheck(program: Command): void {
 }
 
 async function check(file: string, { json = false, strict = false }: Options): Promise<void> {
-  let policy;
+  let read;
   try {
-    policy = await loadPolicy(file, { watch: false });
+    read = await readPolicy(file);
   } catch (error) {
     if (!(error instanceof RemoteError) || error.reason === 'policy-unreadable') throw error;
     reportFailure(error, json);
     process.exitCode = Exit.FAILED;
     return;
   }
-  const { matrices, problems } = review(policy);
+  const { matrices, problems } = review(read.policy);
+  problems.unshift(...read.warnings);
   const errors = problems.filter(({ severity }) => severity === 'error').length;
   const ok = (strict ? problems.length : errors) === 0;
   if (!ok) process.exitCode = Exit.FAILED;

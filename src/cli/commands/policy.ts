@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
-import { loadPolicy } from '../../index.js';
 import { invalidArgument } from '../../support/options.js';
 import { wrap } from '../../support/wrap.js';
+import { readPolicy } from '../check/read-policy.js';
 import { compare, type Change, type Comparison } from '../diff/compare.js';
 import { Exit } from '../failure.js';
-import { nameOfLog, readAuditLog } from '../learn/audit-log.js';
+import { readAuditLog } from '../learn/audit-log.js';
 import { Learner } from '../learn/learner.js';
 import { policyText } from '../learn/policy-text.js';
 import { moment, print, printJson, remark, safeJson } from '../output.js';
@@ -52,13 +52,7 @@ async function learn(paths: string[], { json = false, group = [] }: LearnOptions
   const learner = new Learner(group);
   const skipped: string[] = [];
   for (const path of new Set(paths.length > 0 ? paths : ['-'])) {
-    let events = 0;
-    const { count, firstLine } = await readAuditLog(path, (event) => (events++, learner.add(event)));
-    if (count === 0 && events === 0) skipped.push(`${nameOfLog(path)} holds no audit event`);
-    if (count === 0) continue;
-    const lines = count === 1 ? `line ${firstLine}` : `line ${firstLine} and ${count - 1} more`;
-    const form = 'an event must be a whole line of JSON, or stand under "audit" in one';
-    skipped.push(`skipped ${lines} of ${nameOfLog(path)}: ${form}`);
+    skipped.push(...(await readAuditLog(path, (event) => learner.add(event))));
   }
   if (learner.allowedCalls === 0) {
     const cause = skipped[0] ?? 'a server audits those only with auditCalls: true';
@@ -78,13 +72,14 @@ function remarkLines(heading: string, texts: readonly string[]): string[] {
 }
 
 async function diff(oldFile: string, newFile: string, { json = false }: JsonOption): Promise<void> {
-  const before = await loadPolicy(oldFile, { watch: false });
-  const after = await loadPolicy(newFile, { watch: false });
-  const comparison = compare(before, after, Date.now());
+  const [before, after] = [await readPolicy(oldFile), await readPolicy(newFile)];
+  const comparison = compare(before.policy, after.policy, Date.now());
   const ok = comparison.gains.length + comparison.undecided.length === 0;
   if (!ok) process.exitCode = Exit.FAILED;
-  if (json) await printJson({ ok, ...comparison });
-  else print(comparisonLines(comparison));
+  if (json) return printJson({ ok, ...comparison });
+  print(comparisonLines(comparison));
+  const warnings = [...before.warnings, ...after.warnings].map(({ source, message }) => `${source}: ${message}`);
+  remark(warnings.flatMap((text) => wrap('warning: ', text)));
 }
 
 function comparisonLines({ gains, losses, undecided }: Comparison): string[] {

@@ -14,29 +14,51 @@ const HINT_OF_EVENT = /(?:principals|decision)\\*["']?\s*[:=]/;
 
 export type LoggedEvent = Pick<AuditEvent, 'principals' | 'actors' | 'object' | 'method' | 'decision'>;
 
-/** The lines that seem to hold an event, and could not be read as one. */
-export interface Unread {
-  readonly count: number;
-  readonly firstLine: number;
-}
+const NO_EVENT =
+  'an event must be a whole line of JSON, or stand under "audit" in one; is it cut short, or after a timestamp?';
+const MIXED = "the log mixes UTF-8 and UTF-16, as after Windows PowerShell's >>; give each part as a file of its own";
+const DAMAGED = 'a name there is not UTF-8 or UTF-16, and is not listed; save the log as UTF-8';
 
-/** `path` is a file, or `-` for standard input. */
-export async function readAuditLog(path: string, take: (event: LoggedEvent) => void): Promise<Unread> {
-  const unread = { count: 0, firstLine: 0 };
-  let number = 0;
+/** `path` is a file, or `-` for standard input. Gives a warning for each kind of line that could not be read. */
+export async function readAuditLog(path: string, take: (event: LoggedEvent) => void): Promise<string[]> {
+  const faults = new Map<string, { count: number; first: number }>();
+  let [number, events] = [0, 0];
+  const note = (fault: string): void => {
+    const { count = 0, first = number } = faults.get(fault) ?? {};
+    faults.set(fault, { count: count + 1, first });
+  };
   for await (const lines of linesOf(textOf(path))) {
     for (const line of lines) {
       number++;
-      if (!HINT_OF_EVENT.test(line)) continue;
-      const event = eventIn(line);
-      if (event) take(event);
-      else if (unread.count++ === 0) unread.firstLine = number;
+      const found = readLine(line);
+      if (typeof found === 'string') note(found);
+      if (typeof found !== 'object') continue;
+      events++;
+      take(found);
+      if (line.includes('\uFFFD') && [found.principals, found.actors].join().includes('\uFFFD')) note(DAMAGED);
     }
   }
-  return unread;
+  if (faults.size + events === 0) return [`${nameOfLog(path)} holds no audit event`];
+  return [...faults].map(([fault, { count, first }]) => {
+    const lines = count === 1 ? `line ${first}` : `line ${first} and ${count - 1} more`;
+    return `${fault === DAMAGED ? 'check' : 'skipped'} ${lines} of ${nameOfLog(path)}: ${fault}`;
+  });
 }
 
-export function nameOfLog(path: string): string {
+/** The event in a line, or why it cannot be read, or nothing if the line seems to hold none. */
+function readLine(line: string): LoggedEvent | string | undefined {
+  const text = line.replaceAll('\0', '');
+  if (!HINT_OF_EVENT.test(text)) {
+    // UTF-8 that is read as UTF-16 looks like Chinese.
+    const isMisread = /[\u2000-\uffff]{4}/.test(line) && HINT_OF_EVENT.test(Buffer.from(line, 'utf16le').toString());
+    return isMisread ? MIXED : undefined;
+  }
+  // UTF-16 that is read as UTF-8. Without its zeros, ASCII is itself, but another letter turns into two wrong ones.
+  if (text !== line && !HINT_OF_EVENT.test(line) && /[^\0]{2}/.test(line)) return MIXED;
+  return eventIn(text) ?? NO_EVENT;
+}
+
+function nameOfLog(path: string): string {
   return path === '-' ? 'standard input' : quoted(path);
 }
 
@@ -70,8 +92,8 @@ async function* linesOf(texts: AsyncIterable<string>): AsyncGenerator<string[]> 
     // A log that was truncated under its writer starts with a run of zeros.
     const lines = text
       .slice(endedInReturn && text.startsWith('\n') ? 1 : 0)
-      .replace(/\0+/g, '')
-      .split(/\r\n?|\n/);
+      .replace(/\0{2,}/g, '')
+      .split(/\r(?:\0?\n)?|\n/);
     endedInReturn = text.endsWith('\r');
     lines[0] = rest.length > MAX_LINE_LENGTH ? rest : rest + lines[0];
     rest = lines.pop()!;

@@ -1,0 +1,33 @@
+// Names and claims are compared exactly. So a rule that only looks right matches nobody, and a `deny` denies nobody.
+
+const MAX_REPORTED = 20;
+const COMMENT = /(?:^|[ \t])(?:#|\/\/).*/;
+const ESCAPE_IT = 'type it again, or if it is meant, write it as a \\u escape between double quotes';
+const SIGNS: [test: (line: string) => boolean, problem: string][] = [
+  [(line) => /(?! )[\p{Zs}\p{Cf}]/u.test(line), `has a no-break space or an invisible character; ${ESCAPE_IT}`],
+  [(line) => line !== line.normalize(), `has an accent that is stored apart from its letter; ${ESCAPE_IT}`],
+  [
+    // UTF-8 that was read as Windows-1252, or in a console's code page.
+    (line) => /[ÂÃ][\x80-\xbf]|[\u2500-\u257f]/.test(line),
+    "has letters that a change of encoding has garbled, as Windows PowerShell's > does; type them again",
+  ],
+  [(line) => /[:,[{-] *[“”‘’„]/.test(line), 'has curly quotes, which count as part of the text; use straight ones'],
+  [(line) => /(?:[:-] |[,[]) *0\d+ *(?:[,\]}]|$)/.test(line), 'has a number that loses its leading zeros; quote it'],
+  [(line) => line.startsWith('```'), 'is a Markdown fence; remove it'],
+];
+
+export interface Lookalike {
+  /** `file:line`. */
+  readonly source: string;
+  readonly problem: string;
+}
+
+/** The lines of a policy that may not say what they seem to. */
+export function lookalikesIn(text: string, file: string): Lookalike[] {
+  const found = text.split(/\r\n?|\n/).flatMap((line, index) => {
+    const rules = line.replace(COMMENT, '');
+    const sign = SIGNS.find(([test]) => test(rules));
+    return sign ? { source: `${file}:${index + 1}`, problem: sign[1] } : [];
+  });
+  return found.slice(0, MAX_REPORTED);
+}
