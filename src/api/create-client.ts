@@ -6,7 +6,7 @@ import type { Identity } from '../credentials/certificates/identity.js';
 import type { Trust } from '../credentials/certificates/trust.js';
 import { systemClock } from '../support/clock.js';
 import { shared } from '../support/copies.js';
-import { checkOptions } from '../support/options.js';
+import { copyOptions } from '../support/options.js';
 import { dialSettingsOf, type SocketFactory } from '../transport/node/dial.js';
 import type { UpgradeHeaders } from '../transport/node/upgrade-headers.js';
 import { clientOf, type Client } from './client.js';
@@ -30,7 +30,7 @@ const cores = shared('clients', () => new WeakMap<Client, ClientCore>());
 
 /** Makes a client. It connects when a call needs it to, and does not keep a finished script running. */
 export function createClient(options: ClientOptions = {}): Client {
-  checkOptions(
+  options = copyOptions(
     options,
     [...BASE_CLIENT_OPTIONS, 'trust', 'identity', 'createSocket', 'httpProxy', 'headers', 'policy', 'telemetry'],
     'createClient',

@@ -2,7 +2,7 @@ import { COMMON_OPTIONS, functionList } from '../calls/runtime.js';
 import type { Policy } from '../policy/index.js';
 import { BASE_SERVER_OPTIONS, type BaseServerOptions } from '../server/options.js';
 import { Server } from '../server/server.js';
-import { checkOptions, invalidArgument } from '../support/options.js';
+import { copyOptions, invalidArgument } from '../support/options.js';
 import type { Client } from './client.js';
 import { coreOf, createClient } from './create-client.js';
 import { checkLoaded, type SharedOptions } from './shared-options.js';
@@ -25,7 +25,7 @@ const OPTIONS = [...BASE_SERVER_OPTIONS, ...COMMON_OPTIONS, 'client', 'policy', 
 
 /** Starts a server. By default it listens on loopback, on any free port, with TLS. */
 export async function createServer(options: ServerOptions): Promise<Server> {
-  checkOptions(options, OPTIONS, 'createServer');
+  options = copyOptions(options, OPTIONS, 'createServer');
   const { identity, trust, policy, shadowPolicy, telemetry, errors, types, logger, clock } = options;
   checkLoaded(options, identity === undefined ? [] : [identity], 'createServer');
   const own = functionList(options.interceptors, 'createServer: interceptors');

@@ -1,5 +1,5 @@
 import { brand } from '../support/copies.js';
-import { checkOptions, checkType, invalidArgument } from '../support/options.js';
+import { checkType, copyOptions, invalidArgument } from '../support/options.js';
 import { FUNCTION_METHOD } from '../wire/protocol.js';
 import type { ApiOf, Contract, ImplementationOf } from './contract.js';
 import {
@@ -74,8 +74,8 @@ export function byReference<C extends Contract>(
 export function byReference<T extends object>(object: T, options: ExportOptions<T> & ReleaseOptions): ByReference<T>;
 export function byReference(value: object, given: AnyExportOptions & ReleaseOptions = {}): ByReference {
   const callable = typeof value === 'function';
-  checkOptions(given, [...(callable ? METHOD_OPTIONS : EXPORT_OPTIONS), 'onRelease'], 'byReference');
-  const { onRelease, ...options } = given;
+  const known = [...(callable ? METHOD_OPTIONS : EXPORT_OPTIONS), 'onRelease'];
+  const { onRelease, ...options } = copyOptions(given, known, 'byReference');
   checkType(onRelease, 'function', 'byReference: onRelease');
   if (value instanceof ByReference) throw invalidArgument('byReference: this is a reference already');
   const marked = callable ? functionByReference(value, options, onRelease) : new ByReference(value, options, onRelease);

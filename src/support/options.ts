@@ -33,6 +33,12 @@ export function checkOptions(options: unknown, known: readonly string[], where: 
   }
 }
 
+/** Checks options, and gives a copy that can be spread: a class keeps its methods and getters where no spread looks. */
+export function copyOptions<T extends object>(options: T, known: readonly string[], where: string): T {
+  checkOptions(options, known, where);
+  return Object.fromEntries(known.filter((key) => key in options).map((key) => [key, options[key as keyof T]])) as T;
+}
+
 /** Refuses a value that is given and is not a number above zero. */
 export function checkPositive(value: unknown, where: string): void {
   if (value === undefined || (typeof value === 'number' && value > 0)) return;

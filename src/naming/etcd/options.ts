@@ -1,7 +1,7 @@
 import { Identity } from '../../credentials/certificates/identity.js';
 import { Trust } from '../../credentials/certificates/trust.js';
 import type { Logger } from '../../support/logger.js';
-import { checkOptions, checkType, invalidArgument, isStringList } from '../../support/options.js';
+import { checkType, copyOptions, invalidArgument, isStringList } from '../../support/options.js';
 import type { NameStore } from '../store/store.js';
 
 /** Names in etcd, which any number of registries can share. */
@@ -41,7 +41,7 @@ const HOST = /^(https?):\/\/(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i;
 const MAX_TIMEOUT_MS = 60_000;
 
 export function settingsOf(options: EtcdStoreOptions): EtcdSettings {
-  checkOptions(options, OPTIONS, 'createEtcdStore');
+  options = copyOptions(options, OPTIONS, 'createEtcdStore');
   const { trust, identity, username, password, prefix = 'securecall/', timeoutMs = 5000 } = options;
   const hosts = hostsOf(options.hosts);
   const secure = hosts.filter((host) => host.startsWith('https:')).length;
