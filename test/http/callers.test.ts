@@ -1,8 +1,10 @@
-import { Confidentiality, Delegation, ServerMinPrincipal } from 'securecall';
+import { Confidentiality, Delegation, loadTrust, ServerMinPrincipal } from 'securecall';
 import { createTestPki } from 'securecall/testing';
 import { describe, expect, it } from 'vitest';
+import { ca, leaf } from '../certificates/mint.js';
 import { send } from '../deployment/http.js';
 import { fakeClock } from '../support/fake-clock.js';
+import { rawClient } from '../support/raw-peer.js';
 import { id, identityOf, issuer, mirror, pki, startClient } from '../support/world.js';
 import { bearer, exchange, httpCaller, problem, requestFor, serveHttp, sharedPort, urlOf } from './caller.js';
 
@@ -89,6 +91,24 @@ describe('the caller of an HTTP request', () => {
     const later = await serveHttp(mirror(), {}, { clock: fakeClock((await identityOf('alice')).current.notAfter + 1) });
     expect(await later.post('Missing/whoami')).toMatchObject(problem(401, 'certificate-expired'));
     expect([...audited, ...later.audited].map(({ principals }) => principals)).toEqual([[issuer.principal('bob')], []]);
+  });
+
+  it('is not named in the audit by a forged certificate that a proxy forwards', async () => {
+    const root = ca(undefined, 'Root');
+    const forged = leaf(leaf(root, 'mallory'), 'admin');
+    const trust = await loadTrust([pki.caPem, root.pem]);
+    const proxy = { principals: [id('proxy')], certificateHeader: 'X-Client-Cert' };
+    const { server, audited } = await serveHttp(mirror(), {}, { proxy, trust });
+    const headers = { 'x-client-cert': encodeURIComponent(forged.chain) };
+    expect(await (await httpCaller(server, 'proxy', headers))('S/whoami')).toMatchObject(problem(401, 'issuer-not-ca'));
+    await (
+      await rawClient(server, { identity: 'proxy', headers })
+    ).closed;
+    server.revoke({ principal: id('alice') });
+    await (
+      await httpCaller(server, 'alice')
+    )('S/whoami');
+    expect(audited.map(({ principals }) => principals.includes(id('alice')) || principals)).toEqual([[], [], true]);
   });
 
   it("cannot crowd out a proxy's header with many of its own", async () => {

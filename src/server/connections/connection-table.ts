@@ -57,9 +57,10 @@ export class ConnectionTable implements ConnectionListener {
     }
     const connection = new ServerConnection(this.services, this, channel, handshake, addressOf(request));
     const login = connection.loginOf(handshake.certificate ? CERTIFICATE_LOGIN : ANONYMOUS_LOGIN)!;
-    refusal ??= login.proof.lapse(this.services.runtime.clock.now()) ?? this.#noRoomFor(handshake);
+    const lapse = login.proof.lapse(this.services.runtime.clock.now());
+    refusal ??= lapse ?? this.#noRoomFor(handshake);
     if (refusal) {
-      connection.gate.refused(refusal, provedDespite(refusal, login));
+      connection.gate.refused(refusal, provedDespite(lapse, login));
       return connection.session.close(refusal);
     }
     this.connections.add(connection);

@@ -42,9 +42,9 @@ export interface Decision {
   readonly isShadow?: boolean;
 }
 
-/** The login that the event of a refused connection may name: the names of a bad certificate are only claimed. */
-export function provedDespite({ reason }: Refusal, login: Login | undefined): Login | undefined {
-  return reason?.startsWith('certificate-') ? undefined : login;
+/** A connection's own login, if an event may name it. The names in a certificate that does not hold are only claimed. */
+export function provedDespite(lapse: Refusal | undefined, login: Login): Login | undefined {
+  return !lapse || lapse.reason === 'principal-revoked' ? login : undefined;
 }
 
 /** The reason that the audit and HTTP state. A refusal without one of its own has its code in kebab case. */

@@ -44,17 +44,20 @@ export async function serve(
     const handshake = judge.judge(request, connection.ownPrincipals, connection.site.hybridOnly);
     if (request.method === 'OPTIONS' && reply.origin !== undefined) return reply.allowPage();
 
-    login = connection.loginOf(handshake);
-    checkStanding(login, clock.now());
+    // As on a WebSocket, a credential that does not hold is refused before anything is looked up for it.
+    const own = connection.loginOf(handshake);
+    let lapse = own.proof.lapse(clock.now());
+    login = provedDespite(lapse, own);
+    if (lapse) throw errorOf(lapse);
     const { token, timeoutMs, metadata } = headOf(request);
     const deadline = clock.elapsed() + timeoutMs;
     if (token !== undefined) {
       const found = tokens.loginOf(handshake, token);
       login = isThenable(found) ? await counted(found, connection, !handshake.certificate) : found;
-      checkStanding(login, clock.now());
+      if ((lapse = login.proof.lapse(clock.now()))) throw errorOf(lapse);
       if (connection.socket.destroyed) return;
     }
-    if (login.proof.caller.principals.length > 0) connection.isAnonymous = false;
+    if (login!.proof.caller.principals.length > 0) connection.isAnonymous = false;
     if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
     const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false };
     dispatch(call, gate, new HttpCarrier(connection, reply));
@@ -63,7 +66,7 @@ export async function serve(
       logger.error({ peer: gate.peer, error: printable(messageOf(error)) }, 'a request could not be served');
     }
     const refusal = error instanceof RemoteError ? error : INTERNAL_ERROR;
-    gate.refused(refusal, provedDespite(refusal, login), gate.find(object)?.name, method);
+    gate.refused(refusal, login, gate.find(object)?.name, method);
     reply.fail({ failure: failureOf(refusal, 'not-run') });
   }
 }
@@ -79,12 +82,6 @@ function takeTurn(connection: HttpConnection, reply: Reply): void {
     throw badRequest('pipelined', 'wait for the answer before the next request, or open another connection');
   }
   connection.reply = reply;
-}
-
-/** As on a WebSocket, a credential that no longer holds is refused before anything is looked up for it. */
-function checkStanding({ proof }: Login, now: number): void {
-  const lapse = proof.lapse(now);
-  if (lapse) throw errorOf(lapse);
 }
 
 async function counted(verifying: PromiseLike<Login>, connection: HttpConnection, isStranger: boolean): Promise<Login> {
