@@ -58,9 +58,9 @@ export async function serveHttp(impl, exported = {}, options = {}) {
 }
 
 /** A server of the application's that asks for certificates, and closes with the test. */
-export async function sharedPort(application) {
+export async function sharedPort(application, more = {}) {
   const tls = { ...(await pki.issue('server')), ca: pki.caPem, requestCert: true, rejectUnauthorized: false };
-  const https = createServer(tls, application);
+  const https = createServer({ ...tls, ...more }, application);
   await once(https.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void https.close().closeAllConnections());
   return https;

@@ -15,6 +15,7 @@ import { printable, quoted } from '../../support/text.js';
 import { explainVerdict } from '../../transport/node/connect-errors.js';
 import { forwardedCertificate } from '../../transport/node/forwarded/certificate.js';
 import { cameWithoutTls } from '../../transport/node/forwarded/scheme.js';
+import { lostHeaders } from '../../transport/node/upgrades.js';
 import { malformed } from '../../wire/problems.js';
 import type { BaseServerOptions } from '../options.js';
 
@@ -32,10 +33,11 @@ export interface Handshake {
   readonly proxy: PeerCertificate | undefined;
 }
 
-const NODE_MAX_HEADERS = 1000;
 const HEADER_NAME = /^[\w-]+$/;
 /** Our own principals by socket, since HTTP asks for each request. */
 const shownOn = new WeakMap<TLSSocket, readonly string[]>();
+/** The client's certificate in the first handshake of each socket that could renegotiate. */
+const firstShown = new WeakMap<TLSSocket, Buffer | undefined>();
 
 export class HandshakeJudge {
   readonly #trust: Trust | undefined;
@@ -74,7 +76,10 @@ export class HandshakeJudge {
    * `hybridOnly`: its endpoint takes no other key exchange, which says nothing of a caller behind a proxy.
    */
   judge(request: IncomingMessage, ownPrincipals: readonly string[] | undefined, hybridOnly: boolean): Handshake {
-    checkHeadersKept(request);
+    // A caller could otherwise crowd out the headers that a proxy has added.
+    if (lostHeaders((request.socket as unknown as { server: Server }).server, request)) {
+      throw malformed("the request has more headers than the HTTP server's maxHeadersCount");
+    }
     // A browser offers its certificates by itself, to whatever page asks it to connect.
     const origin = request.headers.origin ?? request.headers['sec-websocket-origin'];
     if (origin !== undefined && !this.lists(String(origin))) {
@@ -101,10 +106,17 @@ export class HandshakeJudge {
   }
 }
 
-/** Node silently drops the headers past its limit, so a caller could crowd out those that a proxy has added. */
-function checkHeadersKept({ rawHeaders, socket }: IncomingMessage): void {
-  const limit = (socket as { server?: Server }).server?.maxHeadersCount || NODE_MAX_HEADERS;
-  if (rawHeaders.length / 2 >= limit) throw malformed(`a request must have fewer than ${limit} headers`);
+/**
+ * Call it as a handshake ends. An application's server may let TLS 1.2 renegotiate, and Node then goes on calling the
+ * socket authorized, whatever certificate it is shown next.
+ */
+export function noteFirstCertificate(socket: TLSSocket): void {
+  if (!mayRenegotiate(socket) || firstShown.has(socket)) return;
+  firstShown.set(socket, socket.authorized && !socket.authorizationError ? socket.getPeerCertificate().raw : undefined);
+}
+
+function mayRenegotiate(socket: TLSSocket): boolean {
+  return socket.getProtocol() !== 'TLSv1.3';
 }
 
 function named(certificate: PeerCertificate): PeerCertificate {
@@ -129,6 +141,9 @@ function verifiedPeer(socket: TLSSocket, trust: Trust): PeerCertificate | undefi
     peer = peerOf(socket);
   } catch (error) {
     throw refused('certificate-malformed', `the client certificate cannot be read: ${(error as Error).message}`);
+  }
+  if (peer && mayRenegotiate(socket) && !firstShown.get(socket)?.equals(peer.chain[0]!.raw)) {
+    throw refused('certificate-untrusted', 'the client certificate is not that of the first TLS handshake; reconnect');
   }
   return peer && named(trust.named(peer));
 }

@@ -14,6 +14,7 @@ import { HYBRID_ONLY } from '../../transport/node/post-quantum.js';
 import { claimUpgrades, pathOf } from '../../transport/node/upgrades.js';
 import { WsChannel, wsOptions } from '../../transport/node/ws-channel.js';
 import { SUBPROTOCOL } from '../../wire/protocol.js';
+import { noteFirstCertificate } from '../authentication/handshake.js';
 import type { Capability } from '../exports/feasibility.js';
 import type { HttpTable } from '../http/http-table.js';
 import type { BaseServerOptions } from '../options.js';
@@ -35,8 +36,7 @@ export class Listener {
   readonly #http: Server;
   readonly #webSockets: WebSocketServer;
   #endpoint: Endpoint | undefined;
-  #unclaim: (() => void) | undefined;
-  #unclaimRequests: (() => void) | undefined;
+  readonly #unclaims: ((() => void) | undefined)[] = [];
   #stopped: Promise<void> | undefined;
 
   constructor(
@@ -89,10 +89,12 @@ export class Listener {
   }
 
   async start(): Promise<void> {
-    this.#unclaim = claimUpgrades(this.#http, this.endpointOptions.path, this.#upgrade);
+    this.#unclaims.push(claimUpgrades(this.#http, this.endpointOptions.path, this.#upgrade));
+    this.#http.prependListener('secureConnection', noteFirstCertificate);
+    this.#unclaims.push(() => this.#http.off('secureConnection', noteFirstCertificate));
     const isShared = this.endpointOptions.server !== undefined;
     const site = { isShared, ownPrincipals: () => this.#ownPrincipals(), hybridOnly: this.endpointOptions.postQuantum };
-    this.#unclaimRequests = this.acceptor.http?.claim(this.#http, this.endpointOptions.path, site);
+    this.#unclaims.push(this.acceptor.http?.claim(this.#http, this.endpointOptions.path, site));
     if (isShared) return;
     await listen(this.#http, this.endpointOptions);
     this.#http.on('error', (error) =>
@@ -108,9 +110,7 @@ export class Listener {
 
   /** Resolves when the port is free and its sockets have closed. */
   stop(): Promise<void> {
-    this.#unclaim?.();
-    this.#unclaim = undefined;
-    this.#unclaimRequests?.();
+    for (const unclaim of this.#unclaims.splice(0)) unclaim?.();
     const own = !this.endpointOptions.server;
     return (this.#stopped ??= new Promise((resolve) => (own ? this.#http.close(() => resolve()) : resolve())));
   }

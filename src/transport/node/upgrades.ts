@@ -70,7 +70,7 @@ function intercept(server: Asked): Claims {
 }
 
 /** Node drops the headers past its limit, and without its Content-Length a body would be read as a request. */
-function lostHeaders(server: Server, { rawHeaders }: IncomingMessage): boolean {
+export function lostHeaders(server: Server, { rawHeaders }: IncomingMessage): boolean {
   return rawHeaders.length / 2 >= (server.maxHeadersCount || NODE_MAX_HEADERS);
 }
 
