@@ -30,10 +30,13 @@ export function pages(folder = ''): string[] {
 
 export const textOf = (page: string) => readFileSync(join(root, page), 'utf8');
 
+const flatten = (node) => [node, ...(node.children ?? []).flatMap(flatten)];
+const parsed = new Map();
+
 /** Every node of a page's syntax tree, in reading order. */
 export async function nodesOf(page: string) {
-  const flatten = (node) => [node, ...(node.children ?? []).flatMap(flatten)];
-  return flatten(await parsers.markdown.parse(textOf(page), {} as never));
+  if (!parsed.has(page)) parsed.set(page, flatten(await parsers.markdown.parse(textOf(page), {} as never)));
+  return parsed.get(page);
 }
 
 export async function blocksOf(page: string): Promise<Block[]> {
