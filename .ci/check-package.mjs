@@ -45,7 +45,8 @@ async function followReadme(folder, source) {
   try {
     await Promise.race([once(server.stdout, 'data'), exited.then(() => assert.fail('the server exited'))]);
     assert.equal(inFolder(tool('tsx'), 'client.mts'), /```text\n([^`]*)```/.exec(readme)[1]);
-    assert.match(inFolder('node_modules/.bin/securecall', 'list', '//localhost', '--ca', 'certs/ca.crt'), /\/bank$/m);
+    const describe = ['describe', 'wss://localhost:1099', 'Bank', '--ca', 'certs/ca.crt'];
+    assert.match(inFolder('node_modules/.bin/securecall', ...describe), /\bfreeze\b/);
   } finally {
     server.kill();
     await exited;
