@@ -1,4 +1,4 @@
-// States promises about a server, a client and negotiation itself. Two of them are broken, and then mended.
+// States promises about a server, a client and negotiation itself. The first two fail until their rules are fixed.
 // Run it with: node --import tsx examples/property-test-negotiation.ts
 import fc from 'fast-check';
 import { AuthenticationPermission, ClientMinPrincipal, negotiate, type MethodOptions } from 'securecall';

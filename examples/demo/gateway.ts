@@ -10,7 +10,7 @@ class GatewayService {
     return currentCall().asCaller(ledger).post(text, amount);
   }
 
-  /** What a gateway might try once it has been taken over. */
+  /** What a gateway might try if it were compromised. */
   overpay(text: string, amount: bigint): Promise<Entry> {
     return this.pay(text, amount * 10n);
   }

@@ -28,7 +28,7 @@ function serve(file: string, settings: Settings): Promise<number> {
 }
 
 try {
-  // `npx securecall certs --force`: new identities each time, under the folder's CA unless that has expired.
+  // Like `securecall certs --force`, this issues new identities each time. It keeps the folder's CA until that expires.
   const command = [pathTo('../../src/cli/main.ts'), 'certs', '--dir', certs, '--force'];
   await promisify(execFile)(process.execPath, [...process.execArgv, ...command]);
   console.log(`Issued a development PKI into ${relative('.', certs) || '.'}`);

@@ -24,7 +24,7 @@ export function nameIn(principals: readonly string[]): string {
   return principals.find((name) => name.startsWith('spiffe:')) ?? principals[0] ?? 'anonymous';
 }
 
-/** Tells main.ts the port, and closes the server when main.ts lets go or ends. */
+/** Tells main.ts the port, and closes the server when main.ts disconnects or exits. */
 export function announce(server: Server): void {
   if (!process.connected) return void server.close();
   process.once('disconnect', () => void server.close());
