@@ -26,7 +26,7 @@ async function followReadme(folder, source) {
   inFolder('node', '--input-type=module', '-e', entries.map((entry) => `import '${entry}';`).join(''));
   inFolder('node', '-e', "require('securecall').createClient()");
 
-  const files = [...readme.matchAll(/```ts\n(\/\/ (\w+\.mts)\n[^`]*)```/g)];
+  const files = [...readme.matchAll(/```ts\n(\/\/ (\w+\.mts)\n.*?)```/gs)];
   assert.deepEqual(
     files.map((match) => match[2]),
     ['bank.mts', 'server.mts', 'client.mts'],
