@@ -55,6 +55,9 @@ export const variables = sources.flatMap(({ code }) =>
   [...code.matchAll(READS_VARIABLE)].map(([, name]) => `SECURECALL_${name}`),
 );
 
+/** The kinds of problem that `securecall check` reports. */
+export const findings = /readonly kind:([^;]+);/.exec(textOf('src/cli/check/review.ts'))![1]!.match(/[a-z-]+/g)!;
+
 // Any other text in kebab case is taken for a reason.
 const NOT_REASONS =
   /^(access-control|content|sec-websocket|utf|x)-|-svid$|^(cache-control|keep-alive|no-store|proxy-authorization|retry-after|securecall-timeout-ms|user-agent|www-authenticate|date-time|draft-2020-12|fast-check|node-forge|not-run|on-use|post-quantum|rsa-pss|some-tenant|unexpected-response|with-tokens|would-refuse)$/;

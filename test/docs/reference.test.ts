@@ -9,6 +9,7 @@ import {
   commands,
   constraintSwitches,
   exported,
+  findings,
   members,
   policyKeys,
   reasons,
@@ -250,6 +251,10 @@ it.each(Object.entries(RECORDS))('spells out %s in %s', (type, section) => {
 it("names each of the command's environment variables once", () => {
   const text = sections.flatMap(([section, body]) => (section.startsWith('command.md') ? body : [])).join();
   expect(differences('command.md', text.match(/\bSECURECALL_\w+/g)!, variables)).toEqual([]);
+});
+
+it('lists each finding of `securecall check` once', () => {
+  expect(differences('command.md', namesIn(ofKind(rows, 'Finding')), findings)).toEqual([]);
 });
 
 it('gives every option and flag a meaning', () => {
