@@ -108,8 +108,6 @@ export interface Handover {
 export class ExportedMethod {
   readonly signature: Signature | undefined;
   readonly authorizers: readonly Authorizer[];
-  /** Nothing looks at its arguments before it does. */
-  readonly isPlain: boolean;
   readonly inherited: Inherited;
   readonly validator: StandardSchema | undefined;
   readonly idempotent: boolean;
@@ -135,7 +133,6 @@ export class ExportedMethod {
     this.validator = options.args;
     this.idempotent = (this.signature ?? options).idempotent ?? false;
     this.authorizers = [...outer.authorizers, ...authorizersOf(options, where)];
-    this.isPlain = !this.signature && !this.validator && this.authorizers.length === 0;
   }
 
   /** An object that the call sends admits only those who could have made the call, with the same arguments. */
