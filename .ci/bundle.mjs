@@ -26,7 +26,7 @@ const forNode = [...entries.map((entry) => entry.default), ...Object.values(bin)
 await bundle('node', Object.fromEntries(forNode.map((path) => [nameOf(path), sourceOf(path)])), {});
 
 const forBrowsers = entries.filter((entry) => entry.browser).map((entry) => entry.browser);
-const replaced = ['codec.js', 'records.js', 'values/colliding-keys.js'].map((name) => join(root, 'src/wire', name));
+const replaced = ['codec.js', 'values/colliding-keys.js'].map((name) => join(root, 'src/wire', name));
 await bundle(
   'browser',
   Object.fromEntries(

@@ -7,13 +7,15 @@ import type { Attached, ItemCodec, Link } from '../streams/link.js';
 import { isStreamId, StreamTable } from '../streams/stream-table.js';
 import { closeSource } from '../support/dispose.js';
 import { invalidArgument, isRecord } from '../support/options.js';
-import { pack } from '../wire/codec.js';
+import { HAS_RECORDS, type KnownRecords } from '../wire/codec.js';
 import { failureOf } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
 import { malformed, overLimit, tooLarge } from '../wire/problems.js';
 import { Flag, Kind } from '../wire/protocol.js';
-import { encode, forPeer, type Payload } from '../wire/values/payload.js';
+import { ReceivedShapes, SentShapes } from '../wire/records/shared-shapes.js';
+import { encode, forPeer, withKeys, type Payload } from '../wire/values/payload.js';
 import { revive } from '../wire/values/revive.js';
+import { pack } from '../wire/writer.js';
 import type { ReferenceTable } from './reference-table.js';
 
 const NOTHING_ATTACHED: Attached = { values: [], release: () => undefined };
@@ -30,6 +32,10 @@ export function abandonAttachments(attachments: readonly object[] = []): void {
 /** Sends and opens the application's values on one connection, with the references and streams inside them. */
 export class Marshaller implements ItemCodec {
   readonly streams: StreamTable;
+  /** Whether the peer has admitted one of this end's calls. Until then it takes no shapes. */
+  wasAdmitted = false;
+  #sentShapes: SentShapes | undefined;
+  #receivedShapes: ReceivedShapes | undefined;
 
   constructor(
     private readonly link: Link,
@@ -42,16 +48,19 @@ export class Marshaller implements ItemCodec {
   send(kind: number, flags: number, id: number, head: Uint8Array | undefined, payload: Payload, call: Call): number {
     const { outbox } = this.link;
     // Arguments are encoded before it is known which peer will get them.
-    const { bytes, flags: form, attachments, buffer } = forPeer(payload, outbox.peerFlags);
-    if (!attachments) {
-      outbox.checkRoom(bytes.length);
-      return outbox.write(kind, flags | form, id, head, undefined, bytes, buffer);
+    let readable = forPeer(payload, outbox.peerFlags);
+    const { records, attachments } = readable;
+    if (HAS_RECORDS && records) {
+      const mayShare = outbox.peerFlags & Flag.SHAPES && !attachments && (call.isIncoming || this.wasAdmitted);
+      const numbers = mayShare && (this.#sentShapes ??= new SentShapes(outbox)).numbersOf(records.shapes);
+      if (numbers) return this.#write(kind, flags | Flag.SHAPES, id, head, numbers, readable);
+      readable = withKeys(readable, records, outbox.peerFlags);
     }
+    if (!attachments) return this.#write(kind, flags, id, head, undefined, readable);
     const sent: Attachment[] = [];
     try {
       const described = pack(attachments.map((value) => this.#describe(value, call, sent)));
-      outbox.checkRoom(described.length + bytes.length);
-      return outbox.write(kind, flags | form | Flag.ATTACHMENTS, id, head, described, bytes, buffer);
+      return this.#write(kind, flags | Flag.ATTACHMENTS, id, head, described, readable);
     } catch (error) {
       const why = failureOf(error instanceof RemoteError ? error : invalidArgument(messageOf(error)), 'not-run');
       for (const attachment of sent) attachment.abort(why);
@@ -61,7 +70,7 @@ export class Marshaller implements ItemCodec {
 
   sendOnce(kind: number, id: number, value: unknown, call: Call): number {
     const root = kind === Kind.ITEM ? 'item' : 'result';
-    const payload = encode(value, root, call.values, this.#peerReadsRecords());
+    const payload = encode(value, root, call.values, (this.link.outbox.peerFlags & Flag.RECORDS) !== 0);
     const size = this.send(kind, 0, id, undefined, payload, call);
     payload.buffer?.release();
     return size;
@@ -105,7 +114,8 @@ export class Marshaller implements ItemCodec {
 
   decode(message: Message, attached: Attached, call: Call): unknown {
     try {
-      const data = this.#read(message, call.values.limits.maxDepth);
+      const known = HAS_RECORDS ? message.records(this.#receivedShapes?.all ?? []) : undefined;
+      const data = this.#read(message, call.values.limits.maxDepth, known);
       if (message.unreadBytes > 0) throw malformed('bytes follow the value');
       return message.flags & Flag.TAGGED ? revive(data, attached.values, call.values) : data;
     } catch (error) {
@@ -118,8 +128,21 @@ export class Marshaller implements ItemCodec {
     this.#decline(this.#readAttachments(message));
   }
 
-  #peerReadsRecords(): boolean {
-    return (this.link.outbox.peerFlags & Flag.RECORDS) !== 0;
+  receiveShape(message: Message): void {
+    if (HAS_RECORDS) (this.#receivedShapes ??= new ReceivedShapes()).add(message);
+  }
+
+  #write(
+    kind: number,
+    flags: number,
+    id: number,
+    head: Uint8Array | undefined,
+    prefix: Uint8Array | undefined,
+    payload: Payload,
+  ): number {
+    const { outbox } = this.link;
+    outbox.checkRoom((prefix?.length ?? 0) + payload.bytes.length);
+    return outbox.write(kind, flags | payload.flags, id, head, prefix, payload.bytes, payload.buffer);
   }
 
   #describe(value: object, call: Call, sent: Attachment[]): unknown[] {
@@ -158,9 +181,9 @@ export class Marshaller implements ItemCodec {
     throw overLimit('maxReferences', maxReferences, 'one message holds too many references');
   }
 
-  #read(message: Message, maxDepth: number): unknown {
+  #read(message: Message, maxDepth: number, known?: KnownRecords): unknown {
     const { maxBufferedBytes } = this.link.runtime.limits;
-    return message.value(maxDepth, maxBufferedBytes - this.link.usage.bufferedBytes, maxBufferedBytes);
+    return message.value(maxDepth, maxBufferedBytes - this.link.usage.bufferedBytes, maxBufferedBytes, known);
   }
 
   #decline(described: unknown[][]): void {

@@ -2,11 +2,11 @@ import type { Flight, OutgoingCall } from '../calls/outgoing-call.js';
 import type { Link } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
 import { invalidArgument } from '../support/options.js';
-import { pack } from '../wire/codec.js';
 import { asRefusal, failureOf, parseFailure, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
 import { overLimit } from '../wire/problems.js';
-import { Flag, Kind, MAX_HEAD_BYTES } from '../wire/protocol.js';
+import { DESCRIBE_METHOD, Flag, Kind, MAX_HEAD_BYTES } from '../wire/protocol.js';
+import { pack } from '../wire/writer.js';
 import type { Marshaller } from './marshaller.js';
 
 /** Carries the calls that this end makes over one connection. */
@@ -43,6 +43,8 @@ export class OutgoingCalls implements Flight {
       this.#lateResults--;
       return this.marshaller.discard(message);
     }
+    // Anyone may ask for a service's hints.
+    this.marshaller.wasAdmitted ||= call.method !== DESCRIBE_METHOD;
     try {
       call.succeeded(this.marshaller.open(message, call));
     } catch (error) {

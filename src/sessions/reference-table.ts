@@ -11,10 +11,10 @@ import type { Link } from '../streams/link.js';
 import { whenCollected } from '../support/dispose.js';
 import { printable } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
-import { pack } from '../wire/codec.js';
 import type { Refusal } from '../wire/failure.js';
 import { overLimit } from '../wire/problems.js';
 import { Kind } from '../wire/protocol.js';
+import { pack } from '../wire/writer.js';
 
 /** An object that exists for the peer of one connection: a callback, or what a method returned. */
 export interface Export {

@@ -11,6 +11,7 @@ import { Outbox } from '../transport/outbox.js';
 import { Usage } from '../transport/usage.js';
 import { failureOf, INTERNAL_ERROR, parseFailure, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
+import { malformed } from '../wire/problems.js';
 import { FIRST_IGNORABLE_KIND, Kind } from '../wire/protocol.js';
 import { IncomingCalls, type Serving } from './incoming-calls.js';
 import { Marshaller } from './marshaller.js';
@@ -37,6 +38,8 @@ export interface Stats {
 export interface End extends Serving, Referencing {
   /** Whether to read no more until the peer has taken some of what it was sent. */
   readonly congested: boolean;
+  /** Whether the peer is a server, or a client that has had a call admitted. Until then, little is kept for it. */
+  readonly isPeerAdmitted: boolean;
   /** Handles the kinds of message that only one end receives. Returns false for any other. */
   control(message: Message): boolean;
   /** Work has begun or has all ended, or something held has been let go. */
@@ -56,6 +59,7 @@ export class Session implements Link, Recipient {
   readonly outgoing: OutgoingCalls;
   /** Why it has ended. */
   ended: Refusal | undefined;
+  readonly #marshaller: Marshaller;
   readonly #inbox: Inbox;
   readonly #heartbeat: Heartbeat;
   #idleSince = 0;
@@ -68,7 +72,7 @@ export class Session implements Link, Recipient {
     this.outbox = new Outbox(channel, runtime.limits.maxBufferedBytes, (why) => this.#drop(why));
     const link = { runtime, outbox: this.outbox, usage: this.usage };
     this.references = new ReferenceTable(link, end);
-    const marshaller = new Marshaller(link, this.references);
+    const marshaller = (this.#marshaller = new Marshaller(link, this.references));
     this.streams = marshaller.streams;
     this.incoming = new IncomingCalls(link, marshaller, end);
     this.outgoing = new OutgoingCalls(link, marshaller);
@@ -109,6 +113,9 @@ export class Session implements Link, Recipient {
         return this.outgoing.error(message);
       case Kind.CANCEL:
         return this.incoming.cancel(message);
+      case Kind.SHAPE:
+        if (!this.end.isPeerAdmitted) throw malformed('a shape was sent before any call was admitted');
+        return this.#marshaller.receiveShape(message);
       case Kind.RELEASE:
         return this.references.exports.get(message.head() as string)?.abort(NO_SUCH_OBJECT);
       case Kind.CLOSE:

@@ -2,11 +2,11 @@ import type { Attachment, Call } from '../calls/call.js';
 import { errorFrom, markDownstream } from '../calls/thrown.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import { DISPOSE, whenCollected } from '../support/dispose.js';
-import { pack } from '../wire/codec.js';
 import { asRefusal, errorOf, parseFailure, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
 import { malformed, overLimit } from '../wire/problems.js';
 import { Kind } from '../wire/protocol.js';
+import { pack } from '../wire/writer.js';
 import { costOf, type Attached, type StreamLink } from './link.js';
 
 const MAX_WINDOW_BYTES = 2 * 1024 * 1024;

@@ -1,6 +1,6 @@
 import { isRecord } from '../support/options.js';
 import { allocate } from '../wire/bytes.js';
-import { HAS_RECORDS, pack } from '../wire/codec.js';
+import { HAS_RECORDS } from '../wire/codec.js';
 import { failureHead, type Failure, type Refusal } from '../wire/failure.js';
 import type { LargeBuffer } from '../wire/large-buffer.js';
 import { writeHeader } from '../wire/message.js';
@@ -16,10 +16,13 @@ import {
   statedLimit,
 } from '../wire/protocol.js';
 import { forPeer, type Payload } from '../wire/values/payload.js';
+import { pack } from '../wire/writer.js';
 import type { Channel } from './channel.js';
 
 // Small enough that the peer works on one frame while the next is being filled, and that it fits a TLS record.
 const BATCH_BYTES = 8 * 1024;
+// Likewise for small calls, of which all that are in flight could otherwise travel together, and leave one end idle.
+const BATCH_CALLS = 48;
 /** With this much unsent, the peer or the network is not keeping up. */
 export const BACKLOG_BYTES = 64 * 1024;
 const STREAM_BACKLOG_BYTES = 1024 * 1024;
@@ -32,7 +35,7 @@ interface Queued {
   readonly id: number;
   readonly size: number;
   readonly head: Uint8Array | undefined;
-  readonly attachments: Uint8Array | undefined;
+  readonly prefix: Uint8Array | undefined;
   readonly body: Uint8Array | undefined;
 }
 
@@ -65,7 +68,7 @@ export class Outbox {
   /** Keeps to what the peer's WELCOME or HELLO says that it reads. */
   heed(head: unknown): void {
     if (!isRecord(head)) return;
-    this.peerFlags = offeredFlags(head) & (HAS_RECORDS ? ~0 : ~Flag.RECORDS);
+    this.peerFlags = offeredFlags(head) & (HAS_RECORDS ? ~0 : ~(Flag.RECORDS | Flag.SHAPES));
     this.peerMaxMessageBytes = statedLimit(head, 'maxMessageBytes') ?? this.peerMaxMessageBytes;
   }
 
@@ -95,17 +98,17 @@ export class Outbox {
     this.write(kind, body ? Flag.TAGGED : 0, id, head, undefined, body);
   }
 
-  /** Returns the message's size. `buffer` is the memory that holds `body`. */
+  /** Returns the message's size. `prefix` stands before `body`, and `buffer` is the memory that holds `body`. */
   write(
     kind: number,
     flags: number,
     id: number,
     head?: Uint8Array,
-    attachments?: Uint8Array,
+    prefix?: Uint8Array,
     body?: Uint8Array,
     buffer?: LargeBuffer,
   ): number {
-    let size = HEADER_BYTES + (head?.length ?? 0) + (attachments?.length ?? 0) + (body?.length ?? 0);
+    let size = HEADER_BYTES + (head?.length ?? 0) + (prefix?.length ?? 0) + (body?.length ?? 0);
     // A custom socket may answer at once, and so have more written during a flush.
     while (this.#queuedBytes > 0 && this.#queuedBytes + size > BATCH_BYTES) this.flush();
     if (kind === Kind.CALL && head && this.#repeats(head)) {
@@ -116,13 +119,13 @@ export class Outbox {
     this.lastTicket = this.framesSent + 1;
     const frame = body && buffer?.frame(size - body.length, body.length);
     if (frame) {
-      writeMessage(frame, 0, { kind, flags, id, size, head, attachments, body: undefined });
+      writeMessage(frame, 0, { kind, flags, id, size, head, prefix, body: undefined });
       this.#send(frame, () => buffer!.sent());
       return size;
     }
-    this.#queue.push({ kind, flags, id, size, head, attachments, body });
+    this.#queue.push({ kind, flags, id, size, head, prefix, body });
     this.#queuedBytes += size;
-    if (size > BATCH_BYTES) this.flush();
+    if (size > BATCH_BYTES || (kind === Kind.CALL && this.#queue.length >= BATCH_CALLS)) this.flush();
     else if (!this.#scheduled) {
       this.#scheduled = true;
       this.channel.defer(this.#endOfTurn);
@@ -184,9 +187,9 @@ export class Outbox {
 }
 
 function writeMessage(frame: Uint8Array, at: number, message: Queued): number {
-  const { kind, flags, id, size, head, attachments, body } = message;
+  const { kind, flags, id, size, head, prefix, body } = message;
   writeHeader(frame, at, size, kind, flags, id);
-  return append(frame, append(frame, append(frame, at + HEADER_BYTES, head), attachments), body);
+  return append(frame, append(frame, append(frame, at + HEADER_BYTES, head), prefix), body);
 }
 
 function append(frame: Uint8Array, at: number, part: Uint8Array | undefined): number {

@@ -25,7 +25,9 @@ export class LargeBuffer {
     const index = spares.findLastIndex(({ length }) => length >= needed && length <= 2 * needed);
     this.#memory = index < 0 ? allocate(needed) : spares.splice(index, 1)[0]!;
     if (index >= 0) spareBytes -= this.#memory.length;
-    this.body = this.#memory.subarray(HEADROOM_BYTES);
+    // A plain view, so that the writer sees one class of array.
+    const { buffer, byteOffset, length } = this.#memory;
+    this.body = new Uint8Array(buffer, byteOffset + HEADROOM_BYTES, length - HEADROOM_BYTES);
   }
 
   /** The first `length` bytes of the body with `room` bytes before them, unless a socket still has an earlier frame. */

@@ -1,9 +1,9 @@
 import { messageOf } from '../errors.js';
 import { printable } from '../support/text.js';
-import { unpack, unpackSparse } from './codec.js';
+import { HAS_RECORDS, unpack, unpackSparse, type KnownRecords } from './codec.js';
 import { LARGE_BYTES } from './large-buffer.js';
 import { malformed, overLimit } from './problems.js';
-import { Flag, HEADER_BYTES, MAX_HEAD_BYTES } from './protocol.js';
+import { Flag, HEADER_BYTES, MAX_HEAD_BYTES, MAX_RECORDS } from './protocol.js';
 import type { RecentHeads } from './recent-heads.js';
 import { scan, type Extent } from './scan.js';
 
@@ -77,9 +77,24 @@ export class Message {
     return head;
   }
 
+  /** The records that the body uses, if they are among the shapes that the sender has shared. */
+  records(shapes: KnownRecords): KnownRecords | undefined {
+    if (!HAS_RECORDS || !(this.flags & Flag.SHAPES)) return undefined;
+    const count = this.#frame[this.#at]!;
+    if (!(count < this.unreadBytes && count <= MAX_RECORDS)) throw malformed('the list of shapes is too long');
+    const records = new Array<readonly string[]>(count);
+    for (let index = 0; index < count; index++) {
+      const keys = shapes[this.#frame[++this.#at]!];
+      if (!keys) throw malformed('a value has a shape that was never sent');
+      records[index] = keys;
+    }
+    this.#at++;
+    return records;
+  }
+
   /** The next value, which is the application's; `room` is how much memory it may take. */
-  value(maxDepth: number, room: number, maxBufferedBytes: number): unknown {
-    const records = (this.flags & Flag.RECORDS) !== 0;
+  value(maxDepth: number, room: number, maxBufferedBytes: number, known?: KnownRecords): unknown {
+    const records = known ?? (this.flags & Flag.RECORDS) !== 0;
     const extent = scan(this.#frame, this.#at, this.#end, maxDepth, records);
     const { weight, soleBinaryBytes } = extent;
     this.weight += weight;
@@ -90,7 +105,7 @@ export class Message {
     // A byte array is copied, unless it is most of a buffer that holds nothing but this message.
     const isBulk = soleBinaryBytes > LARGE_BYTES && soleBinaryBytes * 2 > this.size;
     const isAlone = this.#frame.buffer.byteLength === this.size && this.#frame.length === this.size;
-    return this.#decode(extent, isBulk && isAlone);
+    return this.#decode(extent, isBulk && isAlone, known);
   }
 
   /** Lets go of the rest of the frame, so that keeping this message does not keep its neighbours. */
@@ -101,12 +116,12 @@ export class Message {
     this.#end = this.#frame.length;
   }
 
-  #decode({ end, hasCostlyGaps }: Extent, share: boolean): unknown {
+  #decode({ end, hasCostlyGaps }: Extent, share: boolean, known?: KnownRecords): unknown {
     const start = this.#at;
     this.#at = end;
     try {
-      if (hasCostlyGaps) return unpackSparse(this.#frame, start, end);
-      return unpack(this.#frame, start, end, share);
+      if (hasCostlyGaps) return unpackSparse(this.#frame, start, end, known);
+      return unpack(this.#frame, start, end, share, known);
     } catch (error) {
       throw malformed(printable(messageOf(error), 100));
     }

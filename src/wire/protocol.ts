@@ -22,6 +22,7 @@ export const Kind = {
   GOAWAY: 16,
   CLOSE: 17,
   HELLO: 18,
+  SHAPE: 19,
 } as const;
 
 /** A receiver skips kinds from here up that it does not know, and answers lower ones with an error. */
@@ -38,6 +39,8 @@ export const Flag = {
   RECORDS: 8,
   /** This call's head is left out, since it is that of the call before. */
   SAME_HEAD: 16,
+  /** The body holds records of shapes that were sent before, and their numbers stand before it. */
+  SHAPES: 32,
 } as const;
 
 /** The flags that are sent only to a peer that has offered to read them. */
@@ -49,15 +52,20 @@ const OPTIONAL_TAGS = ['binary', 'url', 'type'];
 export const READS_OPTIONAL_TAGS = 256;
 
 /** What the head of a WELCOME or a HELLO offers. */
-export function offeredFlags({ flags, tags }: Record<string, unknown>): number {
+export function offeredFlags({ flags, tags, shapes }: Record<string, unknown>): number {
   const readsTags = Array.isArray(tags) && OPTIONAL_TAGS.every((tag) => tags.includes(tag));
-  return (typeof flags === 'number' ? flags & OPTIONAL_FLAGS : 0) | (readsTags ? READS_OPTIONAL_TAGS : 0);
+  const listed = typeof flags === 'number' ? flags & OPTIONAL_FLAGS : 0;
+  return listed | (readsTags ? READS_OPTIONAL_TAGS : 0) | (shapes === true && listed & Flag.RECORDS ? Flag.SHAPES : 0);
 }
 
 /** The fields of such a head that offer all that is optional, or as much of it as the peer has offered. */
-export function offer(peerFlags = OPTIONAL_FLAGS | READS_OPTIONAL_TAGS): object {
+export function offer(peerFlags = ~0): object {
   const flags = peerFlags & OPTIONAL_FLAGS;
-  return { ...(flags && { flags }), ...(peerFlags & READS_OPTIONAL_TAGS && { tags: OPTIONAL_TAGS }) };
+  return {
+    ...(flags && { flags }),
+    ...(peerFlags & READS_OPTIONAL_TAGS && { tags: OPTIONAL_TAGS }),
+    ...(peerFlags & Flag.SHAPES && { shapes: true }),
+  };
 }
 
 /** A limit that such a head states. */
@@ -78,6 +86,9 @@ export const DEFAULT_MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
 export const MAX_HEAD_BYTES = 64 * 1024;
 /** The longest head that a later call may leave out, since its receiver has to keep it. */
 export const MAX_SAME_HEAD_BYTES = 1024;
+
+/** How many records of different shapes one value can have. */
+export const MAX_RECORDS = 64;
 
 export function maxFrameBytes(maxMessageBytes: number): number {
   return HEADER_BYTES + MAX_HEAD_BYTES + maxMessageBytes;

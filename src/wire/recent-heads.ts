@@ -25,9 +25,10 @@ export class RecentHeads<Head> {
   find(frame: Uint8Array, start: number, end: number): Decoded<Head> | undefined {
     for (const { bytes, decoded } of this.#entries) {
       if (bytes.length > end - start) continue;
-      let same = 0;
-      while (same < bytes.length && bytes[same] === frame[start + same]) same++;
-      if (same === bytes.length) return decoded;
+      // From the end, since heads mostly begin alike.
+      let at = bytes.length - 1;
+      while (at >= 0 && bytes[at] === frame[start + at]) at--;
+      if (at < 0) return decoded;
     }
     return undefined;
   }

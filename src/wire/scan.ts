@@ -1,6 +1,7 @@
+import { HAS_RECORDS, type KnownRecords } from './codec.js';
 import { IndexKeys, isStringType, readIndex } from './index-keys.js';
 import { collidingKeys, malformed, overLimit } from './problems.js';
-import { FIRST_RECORD_ID, RECORD_EXTENSION, scanDefinition } from './records.js';
+import { FIRST_RECORD_ID, RECORD_EXTENSION, scanDefinition } from './records/definition.js';
 
 export interface Extent {
   readonly end: number;
@@ -36,14 +37,15 @@ const outer: number[] = [];
 /**
  * Measures the MessagePack value at `start` without building it. The decoder has no limits of its own and
  * understands extensions that revive classes, so it is given only what has passed here. `records` says whether
- * the value may hold records. `overrun` is the complaint about a value that goes on past `limit`.
+ * the value may define records, or else which ones it may use. `overrun` is the complaint about a value that goes on
+ * past `limit`.
  */
 export function scan(
   bytes: Uint8Array,
   start: number,
   limit: number,
   maxDepth: number,
-  records = false,
+  records: boolean | KnownRecords = false,
   overrun = CUT_SHORT,
 ): Extent {
   let depth = 0;
@@ -56,6 +58,7 @@ export function scan(
   let soleBinaryBytes = 0;
   // The number of keys, by id, of the records defined so far.
   let defined: (number | undefined)[] | undefined;
+  const known = typeof records === 'boolean' ? undefined : records;
   let oddKeys: OddKeys | undefined;
   for (;;) {
     if (at >= limit) throw malformed(overrun);
@@ -65,7 +68,8 @@ export function scan(
     let isMap = false;
     if (type < 0x80 || type >= 0xe0) {
       // A small integer is its own type byte, unless a record has taken that.
-      if (defined && type >= FIRST_RECORD_ID) children = defined[type - FIRST_RECORD_ID] ?? -1;
+      const id = type - FIRST_RECORD_ID;
+      if (HAS_RECORDS && id >= 0) children = (known && id < known.length ? known[id]!.length : defined?.[id]) ?? -1;
       if (children > 0) weight += children * RECORD_KEY_WEIGHT;
     } else if (type < 0xa0) {
       isMap = type < 0x90;
@@ -83,7 +87,7 @@ export function scan(
       weight += BINARY_WEIGHT;
       soleBinaryBytes = ++binaries === 1 ? at - typeAt : 0;
     } else if (type === 0xd4 && bytes[at] === 0 && bytes[at + 1] === 0) at += 2;
-    else if (type === 0xd4 && bytes[at] === RECORD_EXTENSION && records) {
+    else if (HAS_RECORDS && type === 0xd4 && bytes[at] === RECORD_EXTENSION && records === true) {
       const { id, keys, end } = scanDefinition(bytes, at + 1, limit);
       children = (defined ??= [])[id - FIRST_RECORD_ID] = keys;
       weight += DEFINITION_WEIGHT + 2 * keys * RECORD_KEY_WEIGHT;

@@ -10,11 +10,6 @@ export function recordOf(entries: readonly (readonly [string, unknown])[]): Reco
   return record;
 }
 
-/** A copy of an object with these keys, of which whole numbers come first. */
-export function copyOf(record: Record<string, unknown>, keys: readonly string[]): Record<string, unknown> {
-  return keys.length > MAX_GAP && /^\d+$/.test(keys[0]!) ? recordOf(Object.entries(record)) : { ...record };
-}
-
 /** Turns each Map in data that was decoded with Maps into an object. */
 export function withoutMaps(data: unknown): unknown {
   if (typeof data !== 'object' || data === null || data instanceof Uint8Array) return data;

@@ -1,5 +1,5 @@
-// The programs at the two ends of the conversations in test/fixtures/frames-v1.json. Changing what they send would
-// take new frames; add a conversation instead.
+// The programs at the two ends of the conversations in test/fixtures. Changing what they send would take new frames;
+// add a conversation in a new file instead.
 import { connect } from 'node:net';
 import { byReference, createRegistry, currentCall, loadTrust, RemoteRef, withOptions } from 'securecall';
 import { expect } from 'vitest';
@@ -102,7 +102,7 @@ export const CLIENTS = {
     const thrown = await failureOf(bank.fail());
     expect([thrown instanceof Overdrawn, thrown.code, thrown.missing]).toEqual([true, 42, 5n]);
 
-    // With a lane open for the method, the next call is sent before it is cancelled.
+    // With a connection ready for the method, the next call is sent before it is cancelled.
     await bank.wait(false);
     const controller = new AbortController();
     const waiting = failureOf(withOptions(bank, { signal: controller.signal }).wait());
@@ -132,6 +132,14 @@ export const CLIENTS = {
     const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };
     const thing = client.stub(RemoteRef.fromJSON(json));
     for (const value of [ROWS, 2, 3]) expect(await thing.same(value)).toEqual(value);
+    await client.close();
+  },
+
+  async 'shared shapes'(client) {
+    const methods = { same: { require: ['ClientAuthentication.NO'] } };
+    const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };
+    const thing = client.stub(RemoteRef.fromJSON(json));
+    for (const a of [1, 2, 64]) expect(await thing.same({ a })).toEqual({ a });
     await client.close();
   },
 

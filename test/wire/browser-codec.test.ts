@@ -1,8 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
+import { Packr } from 'msgpackr';
 import { expect, it } from 'vitest';
 import * as browser from '../../src/wire/browser-codec.js';
 import * as node from '../../src/wire/codec.js';
+import { pack } from '../../src/wire/writer.js';
 
 // What the codecs are given. All else has become a tag by then.
 const text = fc.string({ unit: 'grapheme', size: 'large' }).filter((each) => !each.startsWith('\ufeff'));
@@ -22,23 +24,23 @@ const { data } = fc.letrec((tie) => ({
   ),
 }));
 
-it("reads with each end's codec what the other's wrote", () => {
-  const through = (writer, reader, value) => {
-    const frame = Uint8Array.from([0xc1, ...writer.pack(value), 0xc1]);
+it("reads with each end's decoder what securecall and msgpackr write", () => {
+  const through = (write, reader, value) => {
+    const frame = Uint8Array.from([0xc1, ...write(value), 0xc1]);
     return reader.unpack(frame, 1, frame.length - 1);
   };
+  const packr = new Packr({ useRecords: false, variableMapSize: true });
   fc.assert(
     fc.property(data, (value) => {
       // The matchers compare large byte arrays slowly.
-      expect(isDeepStrictEqual([through(browser, node, value), through(node, browser, value)], [value, value])).toBe(
-        true,
-      );
+      const read = [through(pack, node, value), through(pack, browser, value), through(packr.pack, browser, value)];
+      expect(isDeepStrictEqual(read, [value, value, value])).toBe(true);
     }),
   );
 });
 
 it('gives a browser byte arrays that show nothing else of their frame, and any depth that the limits allow', () => {
-  const bytes = browser.pack(['before', Uint8Array.of(1, 2), 'after']);
+  const bytes = pack(['before', Uint8Array.of(1, 2), 'after']);
   expect(new Uint8Array(browser.unpack(bytes, 0, bytes.length)[1].buffer)).toEqual(Uint8Array.of(1, 2));
-  expect(browser.pack(JSON.parse('['.repeat(1000) + ']'.repeat(1000)))).toHaveLength(1000);
+  expect(pack(JSON.parse('['.repeat(1000) + ']'.repeat(1000)))).toHaveLength(1000);
 });

@@ -65,11 +65,14 @@ it('reads any reference as one that survives writing, or refuses it', () => {
   expectBoth();
 });
 
-it.each([false, true])('gives the decoder only whole values that it reads the same way (records: %s)', (records) => {
+const FORMS = { maps: false, records: true, 'shared shapes': [['a'], ['a', 'b'], []] };
+
+it.each(Object.entries(FORMS))('gives the decoder only whole values that it reads the same way: %s', (_, records) => {
   const { attempt, expectBoth } = judge(['PROTOCOL_ERROR', 'LIMIT_EXCEEDED']);
   const count = (value) =>
     typeof value === 'object' && value ? Object.values(value).reduce((sum, item) => sum + count(item), 1) : 1;
-  const encode = records ? new Packr({ useRecords: true }).pack : pack;
+  const known = Array.isArray(records) ? records : undefined;
+  const encode = records === true ? new Packr({ useRecords: true }).pack : pack;
   const rows = fc.array(fc.dictionary(fc.constantFrom('a', 'b'), fc.nat(0x7f)), { maxLength: 4 });
   const wellFormed = fc.oneof(fc.jsonValue(), rows).map((value) => [...encode(value)]);
   const property = fc.property(fc.oneof(messagePackLike, damaged(wellFormed)), (input) => {
@@ -79,7 +82,7 @@ it.each([false, true])('gives the decoder only whole values that it reads the sa
     expect(end).toBeLessThanOrEqual(bytes.length);
     try {
       // The decoder throws if the value ends anywhere else.
-      expect(count(unpack(bytes, 0, end))).toBeLessThanOrEqual(end);
+      expect(count(unpack(bytes, 0, end, false, known))).toBeLessThanOrEqual(end);
     } catch (error) {
       expect(error.message).toMatch(/^Invalid property type/);
     }
@@ -89,7 +92,7 @@ it.each([false, true])('gives the decoder only whole values that it reads the sa
 });
 
 describe('over a real connection', () => {
-  const kind = fc.oneof(fc.integer({ min: 1, max: 18 }), fc.nat(255));
+  const kind = fc.oneof(fc.integer({ min: 1, max: 19 }), fc.nat(255));
   const id = fc.oneof(fc.nat(3), fc.constant(0xffffffff));
   const failure = fc.record(
     {
@@ -113,9 +116,9 @@ describe('over a real connection', () => {
     ),
     { maxLength: 3 },
   );
-  const stray = fc.tuple(kind, id, fc.array(value, { maxLength: 2 }), fc.nat(31)).map((parts) => message(...parts));
+  const stray = fc.tuple(kind, id, fc.array(value, { maxLength: 2 }), fc.nat(63)).map((parts) => message(...parts));
   /** What follows the head of a call, or makes up a result, and the flags for it. */
-  const parcel = (body) =>
+  const contents = (body) =>
     fc.oneof(
       fc.tuple(fc.tuple(body), fc.constantFrom(0, Flag.TAGGED)),
       fc.tuple(fc.tuple(attachments, body), fc.constant(Flag.TAGGED | Flag.ATTACHMENTS)),
@@ -138,7 +141,7 @@ describe('over a real connection', () => {
       { weight: 1, arbitrary: fc.tuple(id, fc.constant(ref.toJSON().object), anything, anything, anything) },
     );
     const call = fc
-      .tuple(id, head, parcel(fc.oneof(fc.tuple(tagLike), fc.tuple(anything), value)))
+      .tuple(id, head, contents(fc.oneof(fc.tuple(tagLike), fc.tuple(anything), value)))
       .map(([callId, first, [rest, flags]]) => message(Kind.CALL, callId, [first, ...rest], flags));
 
     const seen = new Set();
@@ -169,7 +172,7 @@ describe('over a real connection', () => {
     const answer = (peer) => () => (peer.sendFrame(reply), peer.ws.close());
     const raw = await rawServer({ onPeer: (peer) => peer.next(Kind.CALL).then(answer(peer), () => undefined) });
     const client = await startClient(undefined, { logger, maxBackoffMs: 1, timeoutMs: Infinity });
-    const result = parcel(value).map(([values, flags]) => message(Kind.RESULT, 1, values, flags));
+    const result = contents(value).map(([values, flags]) => message(Kind.RESULT, 1, values, flags));
     const error = fc.tuple(failure, tagLike).map((values) => message(Kind.ERROR, 1, values, Flag.TAGGED));
 
     const seen = new Set();

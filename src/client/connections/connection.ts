@@ -11,11 +11,11 @@ import type { Export } from '../../sessions/reference-table.js';
 import { Session, type End } from '../../sessions/session.js';
 import { isRecord, isStringList } from '../../support/options.js';
 import type { Endpoint } from '../../transport/endpoint.js';
-import { pack } from '../../wire/codec.js';
 import { errorOf, parseFailure, type Refusal } from '../../wire/failure.js';
 import type { Message } from '../../wire/message.js';
 import { malformed } from '../../wire/problems.js';
 import { DEFAULT_MAX_MESSAGE_BYTES, Kind, offer, statedLimit } from '../../wire/protocol.js';
+import { pack } from '../../wire/writer.js';
 import { ClientLoginTable } from '../logins/login-table.js';
 import type { Dialed } from '../platform.js';
 
@@ -66,6 +66,7 @@ export function homeOf(endpoint: Endpoint): ClientConnection | undefined {
 /** A client's end of a connection. */
 export class ClientConnection implements End {
   readonly isClient = true;
+  readonly isPeerAdmitted = true;
   // A client always reads, so that two ends can never wait for each other.
   readonly congested = false;
   readonly argumentPool = undefined;

@@ -4,11 +4,11 @@ import { messageOf, RemoteError } from '../../errors.js';
 import type { Session } from '../../sessions/session.js';
 import { IdTable } from '../../support/id-table.js';
 import { printable } from '../../support/text.js';
-import { pack } from '../../wire/codec.js';
 import { failureOf, type Refusal } from '../../wire/failure.js';
 import type { Message } from '../../wire/message.js';
 import { malformed, overLimit } from '../../wire/problems.js';
 import { CERTIFICATE_LOGIN, Kind, MAX_HEAD_BYTES } from '../../wire/protocol.js';
+import { pack } from '../../wire/writer.js';
 import type { ServerLimits } from '../limits.js';
 import type { Authenticated } from './authenticator.js';
 

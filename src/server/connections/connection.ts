@@ -14,10 +14,10 @@ import type { Export } from '../../sessions/reference-table.js';
 import { Session, type End } from '../../sessions/session.js';
 import type { Channel } from '../../transport/channel.js';
 import { BACKLOG_BYTES } from '../../transport/outbox.js';
-import { pack } from '../../wire/codec.js';
 import { asRefusal, failureOf, type Refusal } from '../../wire/failure.js';
 import type { Message } from '../../wire/message.js';
 import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN, DESCRIBE_METHOD, Kind, offer, serviceId } from '../../wire/protocol.js';
+import { pack } from '../../wire/writer.js';
 import type { Authenticator } from '../authentication/authenticator.js';
 import type { Handshake } from '../authentication/handshake.js';
 import { ServerLoginTable } from '../authentication/login-table.js';
@@ -76,7 +76,7 @@ export class ServerConnection implements End {
   readonly #certificate: Login | undefined;
   #logins: ServerLoginTable | undefined;
   /** Whether any of its calls has been admitted. Until then it is owed only refusals, and gets little room. */
-  #admitted = false;
+  isPeerAdmitted = false;
   #cancelAging: (() => void) | undefined;
 
   constructor(
@@ -87,7 +87,7 @@ export class ServerConnection implements End {
     peer: string,
   ) {
     const { runtime, gatekeeper, authenticator } = services;
-    this.gate = gatekeeper.gateFor(peer, () => (this.#admitted = true));
+    this.gate = gatekeeper.gateFor(peer, () => (this.isPeerAdmitted = true));
     this.argumentPool = services.argumentPool;
     this.openedAt = runtime.clock.elapsed();
     this.#certificate = handshake.certificate && new Login(authenticator.certificate(handshake));
@@ -99,7 +99,7 @@ export class ServerConnection implements End {
   get congested(): boolean {
     const { outbox, runtime } = this.session;
     const { unsentBytes } = outbox;
-    return unsentBytes > runtime.limits.maxBufferedBytes / 4 || (!this.#admitted && unsentBytes > BACKLOG_BYTES);
+    return unsentBytes > runtime.limits.maxBufferedBytes / 4 || (!this.isPeerAdmitted && unsentBytes > BACKLOG_BYTES);
   }
 
   get loginCount(): number {

@@ -1,8 +1,6 @@
-// Writes what `read-notation.ts` reads. It starts from the flattened value, so the same values travel as on a WebSocket.
-import { unpack } from '../codec.js';
-import { copyOf, recordOf } from '../sparse-objects.js';
-import { Flattener } from '../values/flatten.js';
-import type { Payload } from '../values/payload.js';
+// Writes what `read-notation.ts` reads. It starts from the encoded value, so the same values travel as on a WebSocket.
+import { recordOf } from '../sparse-objects.js';
+import { dataOf, encode, type Payload } from '../values/payload.js';
 import type { ValueSettings } from '../values/settings.js';
 import { formOf } from './read-notation.js';
 
@@ -15,17 +13,18 @@ export interface Spelling {
 
 /** What JSON.stringify can be given for a value. Refuses it with the path, from `root`, to a part that cannot travel. */
 export function toNotation(value: unknown, root: string, settings: ValueSettings, spelling: Spelling): unknown {
-  const flattener = new Flattener(settings, root);
-  const flat = flattener.flatten(value);
-  return new Speller(spelling, flattener.attachments ?? []).spell(flat);
+  const payload = encode(value, root, settings, true);
+  const notation = payloadToNotation(payload, spelling);
+  payload.buffer?.release();
+  return notation;
 }
 
-/** The same for a value that has been encoded already, and that has no attachments. */
-export function payloadToNotation({ bytes }: Payload, spelling: Spelling): unknown {
-  return new Speller(spelling, []).spell(unpack(bytes, 0, bytes.length, true));
+/** The same for a value that has been encoded already. */
+export function payloadToNotation(payload: Payload, spelling: Spelling): unknown {
+  return new Speller(spelling, payload.attachments ?? []).spell(dataOf(payload));
 }
 
-/** Copies only the parts that change, since the rest is still the application's. */
+/** Changes decoded data in place. */
 class Speller {
   constructor(
     private readonly spelling: Spelling,
@@ -43,18 +42,11 @@ class Speller {
   }
 
   #list(list: unknown[]): unknown[] {
-    let result = list;
-    for (let index = 0; index < list.length; index++) {
-      const item = this.spell(list[index]);
-      if (item === list[index]) continue;
-      if (result === list) result = list.slice();
-      result[index] = item;
-    }
-    return result;
+    for (let index = 0; index < list.length; index++) list[index] = this.spell(list[index]);
+    return list;
   }
 
   #object(record: Record<string, unknown>): object {
-    let result = record;
     let written = 0;
     let last = '';
     // V8 reads properties fastest in this form of loop.
@@ -66,11 +58,9 @@ class Speller {
       last = key;
       if (typeof field === 'string') continue;
       const spelled = this.spell(field);
-      if (spelled === field) continue;
-      if (result === record) result = copyOf(record, Object.keys(record));
-      result[key] = spelled;
+      if (spelled !== field) record[key] = spelled;
     }
-    return written === 1 && formOf([last]) ? { $object: result } : result;
+    return written === 1 && formOf([last]) ? { $object: record } : record;
   }
 
   #tagged([tag, ...parts]: unknown[]): unknown {

@@ -1,11 +1,14 @@
 import { invalidArgument } from '../../support/options.js';
 import { printable } from '../../support/text.js';
-import { HAS_RECORDS, pack, unpack } from '../codec.js';
-import { LARGE_BYTES, LargeBuffer } from '../large-buffer.js';
-import { tooLarge } from '../problems.js';
+import { HAS_RECORDS, unpack, unpackSparse } from '../codec.js';
+import type { LargeBuffer } from '../large-buffer.js';
 import { Flag, READS_OPTIONAL_TAGS } from '../protocol.js';
+import { FIRST_RECORD_ID, RECORD_EXTENSION } from '../records/definition.js';
+import type { RecordList } from '../records/record-list.js';
+import { scan } from '../scan.js';
+import { pack, Writer } from '../writer.js';
+import { Encoder } from './encoder.js';
 import { asError, bareError } from './error-value.js';
-import { Flattener } from './flatten.js';
 import type { ValueSettings } from './settings.js';
 
 /** A value, encoded once and fit to be sent again. */
@@ -15,33 +18,27 @@ export interface Payload {
   readonly flags: number;
   /** What travels by reference; the bytes hold only indexes into this list. */
   readonly attachments: readonly object[] | undefined;
+  /** The records that the bytes hold. A peer must be told their keys, in one way or another. */
+  readonly records: RecordList | undefined;
   /** The memory that holds the bytes, if they are many. Whoever encoded the value releases it. */
   readonly buffer: LargeBuffer | undefined;
   /** If it holds optional tags: gives what a peer that does not read them gets, or throws the refusal. */
   readonly withoutOptionalTags: (() => Payload) | undefined;
 }
 
-const SLACK_BYTES = 2048;
-
 /**
  * Encodes a value, or refuses it with the path, from `root`, to the part that cannot travel. With `mayUseRecords`,
- * the keys of objects that recur are written once.
+ * the keys of objects are kept apart from their values.
  */
 export function encode(value: unknown, root: string, settings: ValueSettings, mayUseRecords = false): Payload {
-  const flattener = new Flattener(settings, root);
-  const plain = flattener.flatten(value);
-  const { leastBytes, binaryBytes, symbolKey, optionalTag } = flattener;
+  const encoder = new Encoder(settings, root, HAS_RECORDS && mayUseRecords);
+  const bytes = encoder.encode(value);
+  const { attachments, symbolKey, optionalTag, writer } = encoder;
+  const records = encoder.records?.shapes.length ? encoder.records : undefined;
   if (symbolKey) settings.warn?.(printable(root + symbolKey.path));
-  // Only byte arrays have a size that is known beforehand.
-  const own =
-    binaryBytes > LARGE_BYTES ? new LargeBuffer(binaryBytes + (leastBytes - binaryBytes) * 4 + SLACK_BYTES) : undefined;
-  const records = HAS_RECORDS && mayUseRecords && flattener.shapes?.favourRecords === true;
-  const bytes = pack(plain, own?.body, records);
-  if (bytes.length > settings.limits.maxMessageBytes) throw tooLarge(root, settings.limits.maxMessageBytes);
-  const buffer = own && own.body.buffer === bytes.buffer ? own : undefined;
-  const flags = (flattener.tagged ? Flag.TAGGED : 0) | (records ? Flag.RECORDS : 0);
+  const flags = encoder.tagged ? Flag.TAGGED : 0;
   const withoutOptionalTags = optionalTag && refusing(root + optionalTag.path, optionalTag.what);
-  return { bytes, flags, attachments: flattener.attachments, buffer, withoutOptionalTags };
+  return { bytes, flags, attachments, records, buffer: writer.buffer, withoutOptionalTags };
 }
 
 function refusing(path: string, what: string): () => never {
@@ -65,11 +62,28 @@ export function encodeThrown(thrown: unknown, settings: ValueSettings): Payload 
   return bare();
 }
 
-/** The value in a form that a peer with these `offeredFlags` reads. Throws if there is none. */
+/** The value with only such tags as a peer with these `offeredFlags` reads. Throws if it cannot do without others. */
 export function forPeer(payload: Payload, peerFlags: number): Payload {
-  if (payload.withoutOptionalTags && !(peerFlags & READS_OPTIONAL_TAGS)) return payload.withoutOptionalTags();
-  const { bytes, flags } = payload;
-  if (!(flags & Flag.RECORDS) || peerFlags & Flag.RECORDS) return payload;
-  const data = unpack(bytes, 0, bytes.length, true);
-  return { ...payload, bytes: pack(data), flags: flags & ~Flag.RECORDS, buffer: undefined };
+  return payload.withoutOptionalTags && !(peerFlags & READS_OPTIONAL_TAGS) ? payload.withoutOptionalTags() : payload;
+}
+
+/** The value with the keys of its records in it: once for each shape if the peer reads that, and else in maps. */
+export function withKeys(payload: Payload, { shapes, offsets }: RecordList, peerFlags: number): Payload {
+  const whole = { ...payload, records: undefined, buffer: undefined };
+  if (!(peerFlags & Flag.RECORDS)) return { ...whole, bytes: pack(dataOf(payload)) };
+  const writer = new Writer();
+  writer.raw(payload.bytes.subarray(0, offsets[0]));
+  shapes.forEach(({ packed }, index) => {
+    for (const byte of [0xd4, RECORD_EXTENSION, FIRST_RECORD_ID + index]) writer.byte(byte);
+    writer.raw(packed);
+    writer.raw(payload.bytes.subarray(offsets[index]! + 1, offsets[index + 1]));
+  });
+  return { ...whole, bytes: writer.finish(), flags: payload.flags | Flag.RECORDS };
+}
+
+/** What a peer decodes, before it turns the tags back into values. Its byte arrays may be views of the payload's. */
+export function dataOf({ bytes, records }: Payload): unknown {
+  const known = records?.shapes.map(({ keys }) => [...keys]);
+  const { end, hasCostlyGaps } = scan(bytes, 0, bytes.length, Infinity, known);
+  return hasCostlyGaps ? unpackSparse(bytes, 0, end, known) : unpack(bytes, 0, end, true, known);
 }
