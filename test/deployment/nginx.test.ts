@@ -10,6 +10,7 @@ import {
 } from 'securecall';
 import { createTestPki } from 'securecall/testing';
 import { describe, expect, it } from 'vitest';
+import { expectCertificatesTokensAndStreams, exportBehind } from '../proxies/callers.js';
 import { describeWith } from '../support/programs.js';
 import { rawClient } from '../support/raw-peer.js';
 import { failureOf, id, identityOf, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
@@ -92,22 +93,8 @@ describeWith('nginx', nginx, 'behind nginx', () => {
 
   describe('ending TLS, as an authenticated proxy', () => {
     it('admits callers by forwarded certificate and by token, confidentially, with streams', async () => {
-      const { exported } = await behindNginx();
-      const impl = {
-        ...mirror(),
-        async *count() {
-          yield* [1, 2, 3];
-        },
-      };
-      const ref = exported({ methods: { whoami: {}, count: {} }, require: [Confidentiality.YES] }, impl);
-      const alice = (await startClient('alice')).stub(ref);
-      const bob = (await startClient(undefined, { token: await issuer.token('bob') })).stub(ref);
-
-      expect((await alice.whoami()).name).toBe(id('alice'));
-      expect((await bob.whoami()).principals).toEqual([issuer.principal('bob')]);
-      const items = [];
-      for await (const item of alice.count()) items.push(item);
-      expect(items).toEqual([1, 2, 3]);
+      const { server, url } = await behindNginx();
+      await expectCertificatesTokensAndStreams(exportBehind(server, url));
     });
 
     it("never lends a caller the proxy's own identity", async () => {

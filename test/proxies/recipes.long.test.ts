@@ -1,9 +1,10 @@
 import { X509Certificate } from 'node:crypto';
-import { Confidentiality, loadTrust, RemoteRef } from 'securecall';
+import { loadTrust } from 'securecall';
 import { expect, it } from 'vitest';
 import { describeWith } from '../support/programs.js';
 import { rawClient } from '../support/raw-peer.js';
-import { failureOf, id, identityOf, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
+import { failureOf, id, identityOf, pki, startClient, startServer } from '../support/world.js';
+import { expectCertificatesTokensAndStreams, exportBehind } from './callers.js';
 import { PROXIES, startProxy } from './recipes.js';
 
 for (const proxy of PROXIES) {
@@ -12,27 +13,12 @@ for (const proxy of PROXIES) {
   async function behind(options = {}) {
     const server = await startServer({ proxy: { principals: [id('proxy')], certificateHeader }, ...options });
     const url = await startProxy(proxy, server);
-    const impl = {
-      ...mirror(),
-      async *count() {
-        yield* [1, 2, 3];
-      },
-    };
-    const exported = server.exportObject(impl, { methods: { whoami: {}, count: {} }, require: [Confidentiality.YES] });
-    return { server, url, ref: RemoteRef.fromJSON({ ...exported.toJSON(), endpoints: [url] }) };
+    return { server, url, ref: exportBehind(server, url) };
   }
 
   describeWith(name, command, `behind ${name}, set up as the manual says`, () => {
     it('admits callers by forwarded certificate and by token, confidentially, with streams', async () => {
-      const { ref } = await behind();
-      const alice = (await startClient('alice')).stub(ref);
-      const bob = (await startClient(undefined, { token: await issuer.token('bob') })).stub(ref);
-
-      expect((await alice.whoami()).name).toBe(id('alice'));
-      expect((await bob.whoami()).principals).toEqual([issuer.principal('bob')]);
-      const items = [];
-      for await (const item of alice.count()) items.push(item);
-      expect(items).toEqual([1, 2, 3]);
+      await expectCertificatesTokensAndStreams((await behind()).ref);
     });
 
     it('never believes a header that a caller sends', async () => {
