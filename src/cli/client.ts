@@ -62,9 +62,13 @@ export function addClientOptions(command: Command): Command {
 export function addCallOptions(command: Command): Command {
   return addClientOptions(command)
     .optionsGroup('Constraints:')
-    .option('--require <constraint>', 'such as Integrity.YES, or JSON; repeatable', collect)
-    .option('--prefer <constraint>', 'likewise, the weightiest first', collect)
-    .option('--delegate-to <pattern>', 'let these servers act as you; repeatable', collect);
+    .option(
+      '--require <constraint>',
+      'a constraint that the call must meet, such as Integrity.YES or JSON; repeatable',
+      collect,
+    )
+    .option('--prefer <constraint>', 'a constraint to meet if possible; repeatable, the most important first', collect)
+    .option('--delegate-to <pattern>', 'let these servers make calls on your behalf; repeatable', collect);
 }
 
 export async function withClient(options: CallOptions, use: (client: Client) => Promise<void>): Promise<void> {

@@ -26,7 +26,7 @@ export const CREDENTIALS_HELP = `
 Each credential can also come from the environment: SECURECALL_CA, _CRL, _CERT,
 _KEY and _PKCS12 (a path or the content), _TOKEN_FILE, _TOKEN, _PASSPHRASE,
 _CA_PASSPHRASE, _REQUIRE_CRL (true or false) and _TRUST_DOMAINS (name=path,...).
-A flag wins.
+A flag overrides its variable.
 `;
 
 export function addCertificateOptions(command: Command): Command {
@@ -39,8 +39,8 @@ export function addCertificateOptions(command: Command): Command {
     .option('--cert <file>', 'certificate, with its chain')
     .option('--key <file>', 'private key, unless it is in --cert')
     .option('--pkcs12 <file>', 'certificate and key as PKCS#12')
-    .option('--passphrase-file <file>', 'opens --key or --pkcs12')
-    .option('--ca-passphrase-file <file>', 'opens a PKCS#12 or JKS trust store');
+    .option('--passphrase-file <file>', 'a file with the passphrase of --key or --pkcs12')
+    .option('--ca-passphrase-file <file>', 'a file with the passphrase of a PKCS#12 or JKS --ca');
 }
 
 export function addCredentialOptions(command: Command): Command {

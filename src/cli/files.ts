@@ -4,6 +4,11 @@ import { decodeText } from '../credentials/files/text.js';
 import { invalidArgument } from '../support/options.js';
 
 const MAX_BYTES = 16 * 1024 * 1024;
+const FILE_PROBLEMS = new Map<unknown, string>([
+  ['ENOENT', 'there is no such file'],
+  ['EISDIR', 'it is a folder; name a file in it'],
+  ['EACCES', 'this user may not read it'],
+]);
 
 /** The text of a file, or of standard input for `-`. Errors say `what`, since a wrong path may be a secret. */
 export async function readText(path: string, what: string): Promise<string> {
@@ -18,9 +23,14 @@ export async function readText(path: string, what: string): Promise<string> {
   try {
     return decodeText(await buffer(bounded()));
   } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    throw invalidArgument(`cannot read ${what}: ${code === 'ENOENT' ? 'there is no such file' : (code ?? message)}`);
+    throw unreadable(what, error);
   }
+}
+
+export function unreadable(what: string, error: unknown): Error {
+  const { code, message } = error as NodeJS.ErrnoException;
+  const problem = code?.startsWith('Z_') ? 'its gzip data is damaged or cut off' : FILE_PROBLEMS.get(code);
+  return invalidArgument(`cannot read ${what}: ${problem ?? code ?? message}`);
 }
 
 /** Errors leave out the parser's message, which quotes the text. */

@@ -40,6 +40,11 @@ export function table(rows: readonly (readonly string[])[]): string[] {
   );
 }
 
+/** Such as "1 error" or "2 errors". */
+export function count(amount: number, one: string, many = `${one}s`): string {
+  return `${amount} ${amount === 1 ? one : many}`;
+}
+
 /** A moment in UTC, to the second. */
 export function moment(epochMs: number): string {
   const date = new Date(epochMs);

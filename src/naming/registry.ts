@@ -74,7 +74,8 @@ const STORE_METHODS = ['read', 'commit', 'renew', 'list', 'watch'] as const;
 
 /** Exports a registry on a server's port. It ends when the server closes. */
 export async function createRegistry(server: Server, options: RegistryOptions = {}): Promise<Registry> {
-  if (typeof server?.exportWellKnown !== 'function') throw invalidArgument('createRegistry takes a server first');
+  if (typeof server?.exportWellKnown !== 'function')
+    throw invalidArgument('createRegistry takes a server as its first argument');
   checkOptions(options, OPTIONS, 'createRegistry');
   const { clock, logger } = server;
   const { readers = 'anyone', registrar = new UniqueNodeNamePolicy(), store = new MemoryStore(clock) } = options;

@@ -25,7 +25,8 @@ export function problemWithBareWord(written: string, isKey: boolean): string | u
     return '// and /* start a comment only in a file that is otherwise valid JSON; in YAML, start it with #';
   }
   if (!isKey) return undefined;
-  if (written.includes('\n')) return 'this key runs on into the next line; start a comment with #';
+  if (written.includes('\n'))
+    return 'this key runs on into the next line; add its colon, or if it is a comment, start it with #';
   return STRAY_QUOTE.test(written)
     ? 'this key has a stray or curly quote; put it between two straight ones'
     : undefined;

@@ -173,7 +173,7 @@ function problemsOf(method: ExportedMethod, entry: ObjectRules, now: number): Pr
   if (!isAdmitted(method, [], now)) return problems;
   const message = allow
     ? 'the file lets anonymous callers in'
-    : 'with no allow here, only the code keeps anonymous callers out';
+    : 'the file has no allow for this, so only the code can keep anonymous callers out';
   const isDenying = method.rules.deny.some(({ rule }) => rule.length > 0);
   const sidestep = isDenying ? '; whoever is denied can call anonymously' : '';
   return [...problems, { severity: 'warning', kind: 'anonymous', ...place, message: message + sidestep }];

@@ -12,7 +12,8 @@ import { fromNotation, toNotation } from '../values.js';
 
 const HELP = `
 Each argument is JSON, or @FILE for JSON in a file, or @- for standard input.
-A stream is printed one item a line. Both ways, what JSON lacks is written as:
+A stream is printed one item a line. In arguments and results, values that JSON
+lacks are written like this:
   {"$bigint":"10"}     {"$bytes":"aGk="}    {"$date":"2030-01-31T12:00:00Z"}
   {"$map":[["k",1]]}   {"$set":[1,2]}       {"$stream":[1,2]}
   {"$number":"NaN"}    {"$undefined":true}  {"$object":{"$literal":1}}

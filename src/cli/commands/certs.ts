@@ -17,9 +17,9 @@ interface Options extends JsonOption {
 }
 
 const HELP = `
-Each identity has a SPIFFE name and is valid for localhost, 127.0.0.1 and ::1,
-and for each --host.
-The folder's CA is used again. Its key is not encrypted: for development only.
+Each identity has a SPIFFE id, such as spiffe://dev.test/alice, and is valid for
+localhost, 127.0.0.1, ::1 and each --host. If the folder already has a CA, that
+CA signs. Its key is not encrypted, so use these files for development only.
 
 Examples:
   securecall certs bank alice
@@ -32,8 +32,8 @@ export function addCerts(program: Command): void {
   subcommand(program, 'certs', 'issue a development CA and identities', HELP)
     .argument('[names...]', "one identity for each (default: those in the folder's pki.json)")
     .option('--dir <folder>', 'where the files go', 'certs')
-    .option('--trust-domain <name>', 'of the SPIFFE names (default: dev.test)')
-    .addOption(new Option('--key-type <type>', 'of the keys; by default the first').choices(KEY_TYPES))
+    .option('--trust-domain <name>', 'the domain of the SPIFFE ids (default: dev.test)')
+    .addOption(new Option('--key-type <type>', 'the kind of key; by default the first').choices(KEY_TYPES))
     .option('--host <name>', 'another host name or IP address; repeatable', collect)
     .option('--days <count>', 'how long identities are valid (default: 90)', wholeNumber)
     .option('--force', 'overwrite identities that exist')

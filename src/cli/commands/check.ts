@@ -4,7 +4,7 @@ import { TERMINAL_WIDTH, wrap } from '../../support/wrap.js';
 import { readPolicy } from '../check/read-policy.js';
 import { review, type Matrix, type Problem } from '../check/review.js';
 import { Exit, reportFailure } from '../failure.js';
-import { print, printJson, table } from '../output.js';
+import { count, print, printJson, table } from '../output.js';
 import { subcommand, type JsonOption } from '../subcommand.js';
 
 interface Options extends JsonOption {
@@ -48,7 +48,6 @@ async function check(file: string, { json = false, strict = false }: Options): P
   const ok = (strict ? problems.length : errors) === 0;
   if (!ok) process.exitCode = Exit.FAILED;
   if (json) return printJson({ ok, objects: matrices, problems });
-  const count = (amount: number, noun: string): string => `${amount} ${noun}${amount === 1 ? '' : 's'}`;
   print([
     ...matrices.flatMap(matrixLines),
     ...problems.flatMap(problemLines),

@@ -19,8 +19,8 @@ import { print, printJson } from '../output.js';
 import { subcommand } from '../subcommand.js';
 
 const HELP = `
-It shows what a service says now, or what a reference said when its name was
-bound. A server keeps its allow lists to itself, and enforces its current rules.
+For a service, it asks the server. For a name, it shows the rules as they were
+when the name was bound. It cannot show allow lists, which stay on the server.
 ${CREDENTIALS_HELP}
 Examples:
   securecall describe wss://bank.internal:1099 Bank

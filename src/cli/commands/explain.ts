@@ -24,8 +24,9 @@ import { print, printJson } from '../output.js';
 import { subcommand } from '../subcommand.js';
 
 const HELP = `
-It negotiates as "call" would, and does not call the method. It exits with 4 if
-no offer is left. The server's allow list may still refuse an attempt.
+It negotiates as "call" would, and does not call the method. An offer is one way
+to make the call: an endpoint with a credential. The exit code is 4 if no offer
+meets the requirements. The server's allow list may still refuse the call.
 ${CREDENTIALS_HELP}
 Examples:
   securecall explain wss://bank.internal:1099 Bank transfer

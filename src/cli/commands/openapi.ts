@@ -17,7 +17,8 @@ interface Options extends JsonOption {
 
 const HELP = `
 It runs the module, and describes each contract that it exports as a service.
-A contract holds no rules, so every method lists a certificate and a token.
+A contract holds no rules, so every method is shown as taking either a client
+certificate or a token.
 
 Examples:
   securecall openapi dist/contracts.js > openapi.json

@@ -7,7 +7,7 @@ import { Exit } from '../failure.js';
 import { readAuditLog } from '../learn/audit-log.js';
 import { Learner } from '../learn/learner.js';
 import { policyText } from '../learn/policy-text.js';
-import { moment, print, printJson, remark, safeJson } from '../output.js';
+import { count, moment, print, printJson, remark, safeJson } from '../output.js';
 import { collect, subcommand, type JsonOption } from '../subcommand.js';
 
 interface LearnOptions extends JsonOption {
@@ -55,7 +55,7 @@ async function learn(paths: string[], { json = false, group = [] }: LearnOptions
     skipped.push(...(await readAuditLog(path, (event) => learner.add(event))));
   }
   if (learner.allowedCalls === 0) {
-    const cause = skipped[0] ?? 'a server audits those only with auditCalls: true';
+    const cause = skipped[0] ?? 'a server logs admitted calls only with auditCalls: true';
     throw invalidArgument(`found no admitted call to learn from; ${cause}`);
   }
   const learned = learner.result();
@@ -97,9 +97,7 @@ function comparisonLines({ gains, losses, undecided }: Comparison): string[] {
     }
   }
   for (const { subject, message } of undecided) add(subject, ...wrap('  ', message, 4));
-  const count = ({ length }: readonly unknown[], one: string, many: string): string =>
-    `${length} ${length === 1 ? one : many}`;
-  const totals = [count(gains, 'gain', 'gains'), count(losses, 'loss', 'losses')];
+  const totals = [count(gains.length, 'gain'), count(losses.length, 'loss', 'losses')];
   if (undecided.length > 0) totals.push(`${undecided.length} undecided`);
   return [...[...bySubject].flatMap(([subject, lines]) => [subject, ...lines, '']), totals.join(', ')];
 }

@@ -52,8 +52,8 @@ Examples:
 export function addRegistry(program: Command): void {
   const command = subcommand(program, 'registry', 'run a standalone registry', HELP)
     .option('--host <address>', 'the address to listen on', '127.0.0.1')
-    .option('--port <number>', '0 takes any free port', wholeNumber, DEFAULT_REGISTRY_PORT)
-    .option('--grace <time>', 'how long calls may take to drain (default: 10s)', duration);
+    .option('--port <number>', 'the port; 0 takes any free one', wholeNumber, DEFAULT_REGISTRY_PORT)
+    .option('--grace <time>', 'how long to wait for open calls when stopping (default: 10s)', duration);
   addCertificateOptions(command)
     .optionsGroup('Access:')
     .option('--writer <who>', 'may bind names (default: nobody)', collect)
@@ -62,16 +62,16 @@ export function addRegistry(program: Command): void {
     .option('--reader <who>', 'may look up and list (default: anyone)', collect)
     .option('--deny <who>', 'may make no call; a pattern or a rule on claims', collect)
     .option('--policy <file>', 'a policy file; the object is called "registry"')
-    .option('--origin <origin>', 'pages that may connect; repeatable', collect)
+    .option('--origin <origin>', 'an origin whose web pages may connect; repeatable', collect)
     .option('--jwt-issuer <url>', 'accept the tokens of this issuer')
-    .option('--jwt-audience <name>', 'their audience; repeatable', collect)
+    .option('--jwt-audience <name>', 'the audience that tokens must name; repeatable', collect)
     .option('--jwks <file-or-url>', "the issuer's keys (default: by discovery)")
     .optionsGroup('Store (default: memory):')
     .option('--etcd <urls>', "etcd's members, separated by commas")
-    .option('--etcd-prefix <prefix>', 'of its keys (default: securecall/)')
+    .option('--etcd-prefix <prefix>', 'the prefix of its keys (default: securecall/)')
     .option('--etcd-ca <path>', 'the roots for https:// members')
     .option('--etcd-cert <file>', 'the certificate to show to etcd')
-    .option('--etcd-key <file>', 'its key, which SECURECALL_ETCD_PASSPHRASE opens')
+    .option('--etcd-key <file>', 'its key; a passphrase goes in SECURECALL_ETCD_PASSPHRASE')
     .option('--etcd-user <name>', 'an etcd user')
     .option('--etcd-password-file <file>', 'its password; or SECURECALL_ETCD_PASSWORD')
     .action(registry);

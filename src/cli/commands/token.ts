@@ -42,7 +42,7 @@ export function addToken(program: Command): void {
     .option('--expires-in <time>', 'such as 30s or 7d (default: 1h)', duration)
     .option('--claims <json>', 'an object of further claims')
     .option('--out <file>', 'write the token there, in place of printing it')
-    .option('--force', 'overwrite --out, and a key set of another key')
+    .option('--force', 'overwrite --out, and a jwks.json that belongs to another key')
     .action(token);
 }
 

@@ -25,9 +25,9 @@ const REMEDIES = new Map([
   ['certificate-untrusted', "Add its root to the server's trust, or add the intermediates to --cert."],
   ['certificate-revoked', 'Get a new certificate.'],
   ['certificate-usage', 'Issue it with the key usage clientAuth.'],
-  ['certificate-expired', 'Renew it, or mend the clock that is wrong.'],
-  ['certificate-not-yet-valid', 'Wait, or mend the clock that is wrong.'],
-  ['token-expired', 'Get a new token, or mend the clock that is wrong.'],
+  ['certificate-expired', 'Renew it, or correct the clock that is wrong.'],
+  ['certificate-not-yet-valid', 'Wait, or correct the clock that is wrong.'],
+  ['token-expired', 'Get a new token, or correct the clock that is wrong.'],
   ['token-audience', "Ask the issuer for a token whose audience is this server's."],
   ['token-issuer', "Add the issuer to the server's jwt option (for a registry, --jwt-issuer), or use another token."],
 ]);
@@ -125,7 +125,7 @@ function unusable(step: Result['step'], error: Error): Result {
     step,
     Exit.USAGE,
     error.message,
-    HINTS.get((error as RemoteError).reason ?? '') ?? 'Mend or replace it, and run this again.',
+    HINTS.get((error as RemoteError).reason ?? '') ?? 'Correct or replace it, and run this again.',
   );
 }
 

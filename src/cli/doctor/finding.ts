@@ -46,5 +46,5 @@ export function validUntil(step: Step, detail: string, notAfter: number): Result
 
 export function linesOf({ step, status, detail, remedy }: Result): string[] {
   const heading = `  ${(status === 'failed' ? 'FAILED' : status).padEnd(9)}${step.padEnd(20)}`;
-  return [...wrap(heading, detail), ...(remedy ? wrap('to mend: '.padStart(heading.length), remedy) : [])];
+  return [...wrap(heading, detail), ...(remedy ? wrap('to fix: '.padStart(heading.length), remedy) : [])];
 }

@@ -96,7 +96,7 @@ function chainStep(tls: TLSSocket, server: PeerCertificate, trust: Expectations[
     const which = index === 0 ? `the certificate of ${name}` : `a CA above ${name}`;
     const span = index < 0 ? '' : `: it is valid from ${dates[index]!.map(moment).join(' to ')}`;
     const state = code === 'CERT_HAS_EXPIRED' ? 'has expired' : 'is not valid yet';
-    return fail(`${which} ${state}${span}`, `Renew it, or mend this machine's clock, which says ${moment(now)}.`);
+    return fail(`${which} ${state}${span}`, `Renew it, or correct this machine's clock, which says ${moment(now)}.`);
   }
   if (code === 'INVALID_PURPOSE') {
     return fail(`the certificate of ${name} is not meant for servers`, 'Issue it with the key usage serverAuth.');

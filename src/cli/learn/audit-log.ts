@@ -4,8 +4,9 @@ import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { encodingOf, ENCODING_SAMPLE_BYTES } from '../../credentials/files/text.js';
 import type { AuditEvent } from '../../server/gate/audit.js';
-import { invalidArgument, isRecord, isStringList } from '../../support/options.js';
+import { isRecord, isStringList } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
+import { unreadable } from '../files.js';
 
 const MAX_LINE_LENGTH = 1024 * 1024;
 const DECISIONS: readonly unknown[] = ['allowed', 'refused', 'would-refuse'];
@@ -113,9 +114,7 @@ async function* textOf(path: string): AsyncGenerator<string> {
     for await (const chunk of chunks) yield decoder.decode(chunk, { stream: true });
     yield decoder.decode();
   } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    const problem = code?.startsWith('Z_') ? 'its gzip data is damaged or cut off' : (code ?? message);
-    throw invalidArgument(`cannot read ${nameOfLog(path)}: ${code === 'ENOENT' ? 'there is no such file' : problem}`);
+    throw unreadable(nameOfLog(path), error);
   }
 }
 

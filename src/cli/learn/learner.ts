@@ -63,9 +63,12 @@ export class Learner {
       const listed = [...parties.values()].flatMap((party) => {
         if (typeof party === 'string') return party;
         const name = this.#owners.mostSpecific(party);
-        if (name === undefined) omissions.add(`no name of ${party.map(quoted).join(', ')} can stand for it alone`);
+        if (name === undefined)
+          omissions.add(
+            `the caller ${party.map(quoted).join(', ')}: each of its names is altered in the log, or would admit others too`,
+          );
         else if (this.#owners.isShared(name))
-          warnings.add(`${quoted(name)} is in several certificates, and admits all`);
+          warnings.add(`${quoted(name)} is in the certificates of several callers, so the policy admits them all`);
         return name ?? [];
       });
       return [...new Set(listed)].sort();
@@ -73,7 +76,7 @@ export class Learner {
     const named = <T>(entries: Map<string, T>): [string, T][] =>
       [...entries].sort(byName).filter(([name]) => {
         if (isIntact(name) && name !== '<<') return true;
-        omissions.add(`the name ${quoted(name)} cannot be written as the server has it`);
+        omissions.add(`the object or method ${quoted(name)}: its name is altered in the log, or YAML reserves it`);
         return false;
       });
 

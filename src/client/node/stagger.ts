@@ -1,9 +1,9 @@
 import type { RemoteError } from '../../errors.js';
 import type { Clock } from '../../support/clock.js';
+import { STAGGER_MS } from '../../transport/node/addresses.js';
 import { failureOf } from '../../wire/failure.js';
 import type { Rotation } from '../platform.js';
 
-const STAGGER_MS = 250;
 const TOO_SLOW: readonly unknown[] = ['connect-timeout', 'connect-deadline'];
 /** The turn of an address that answered after it had been passed over. */
 const lateTurns = new WeakMap<Rotation, number>();

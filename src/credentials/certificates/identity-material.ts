@@ -49,7 +49,7 @@ export function materialOf(certs: Bundle, keys: Bundle, passphrase: string | und
 function checkContents(certs: Bundle, keys: Bundle): void {
   const javaStore = [certs, keys].find((bundle) => bundle.keys.some(({ label }) => label === JAVA_KEY));
   if (javaStore)
-    throw needsConversion(javaStore.name, 'with a private key, and only trust stores are read in that format');
+    throw needsConversion(javaStore.name, 'with a private key, but only trust stores are read in that format');
   if (certs.certificates.length === 0 && certs.keys.length > 0 && keys.certificates.length > 0) {
     const message = `cert and key are swapped: ${certs.name} holds the key, and ${keys.name} the certificate`;
     throw badCredential('arguments-swapped', message);

@@ -56,6 +56,6 @@ export class TrustDomains {
 function checkOwnDomain(root: Facts, domain: string): void {
   const own = domainsNamedBy(root);
   if (own.length === 0 || own.includes(domain)) return;
-  const message = `the root ${titleOf(root)} is given for ${quoted(domain)}, and says that it is for ${quoted(own[0]!)}`;
+  const message = `the root ${titleOf(root)} is given for ${quoted(domain)}, but says that it is for ${quoted(own[0]!)}; check trustDomains for swapped files`;
   throw badCredential('trust-domain-mismatch', message);
 }

@@ -66,5 +66,7 @@ export interface NameStore {
 export const PAGE_SIZE = 1000;
 
 export function cursorExpired(): RemoteError {
-  return new RemoteError('UNAVAILABLE', 'That list is no longer kept; start again', { reason: CURSOR_EXPIRED });
+  return new RemoteError('UNAVAILABLE', 'The listing of names took too long and has expired; start it again', {
+    reason: CURSOR_EXPIRED,
+  });
 }

@@ -226,7 +226,7 @@ export class NameTable {
 
   #checkOwner(who: Requester, name: string, bindings: readonly Binding[]): void {
     if (this.#rules.mayChange(who, bindings)) return;
-    const message = `${quoted(name)} belongs to another; only its owner or an administrator can change it`;
+    const message = `${quoted(name)} belongs to another owner; only its owner or an administrator can change it`;
     throw new AccessError(message, { reason: 'not-owner' });
   }
 }

@@ -42,7 +42,11 @@ export async function headersFor(option: UpgradeHeaders | undefined, recipient: 
   const { host, port } = recipient.endpoint;
   if (recipient.hostMismatch) return { withheld: `its certificate is not for ${host}` };
   if (typeof option !== 'function') {
-    return recipient.named ? { values: option } : { withheld: `${host} came from a peer; give a function to choose` };
+    return recipient.named
+      ? { values: option }
+      : {
+          withheld: `${host} came from a peer and not from this program; to send them there, make \`headers\` a function`,
+        };
   }
   let given: unknown;
   try {

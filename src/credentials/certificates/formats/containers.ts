@@ -3,7 +3,7 @@ import { RemoteError } from '../../../errors.js';
 import { type ForgeNode, fromDer, oidIn, partsOf, toDer } from './forge-asn1.js';
 import { type Block, MAX_BLOCKS } from './pem.js';
 import { unwrapPkcs12 } from './pkcs12.js';
-import { badCredential } from '../x509/problem.js';
+import { damagedBinary } from '../x509/problem.js';
 
 const { Class, Type } = forge.asn1;
 const SIGNED_DATA = '1.2.840.113549.1.7.2';
@@ -37,7 +37,7 @@ export function unwrapBinary(bytes: Buffer, name: string, passphrase: string | u
     });
   } catch (error) {
     if (error instanceof RemoteError) throw error;
-    throw badCredential('file-damaged', `${name} is cut short or damaged; copy it again, as a binary file`);
+    throw damagedBinary(name);
   }
 }
 

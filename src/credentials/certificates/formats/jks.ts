@@ -1,6 +1,6 @@
 // Java's JKS and JCEKS key stores, as far as a trust needs them. Their certificates are not encrypted.
 import { createHash } from 'node:crypto';
-import { badCredential } from '../x509/problem.js';
+import { badCredential, damagedBinary } from '../x509/problem.js';
 import { type Block, MAX_BLOCKS } from './pem.js';
 import { passphraseProblem, spellingsOf } from './private-key.js';
 
@@ -31,17 +31,15 @@ export function needsConversion(name: string, problem: string): Error {
 }
 
 function entriesIn(content: Buffer, name: string): Block[] {
-  const damaged = (): Error =>
-    badCredential('file-damaged', `${name} is cut short or damaged; copy it again, as a binary file`);
   let at = MAGIC_BYTES;
   const take = (length: number): Buffer => {
-    if (at + length > content.length) throw damaged();
+    if (at + length > content.length) throw damagedBinary(name);
     return content.subarray(at, (at += length));
   };
   const number = (): number => take(4).readUInt32BE();
   const text = (): Buffer => take(take(2).readUInt16BE());
   const version = number();
-  if (version !== 1 && version !== 2) throw damaged();
+  if (version !== 1 && version !== 2) throw damagedBinary(name);
   const certificate = (): Buffer => {
     // The name of its type, which is X.509.
     if (version === 2) text();
@@ -60,9 +58,9 @@ function entriesIn(content: Buffer, name: string): Block[] {
       // The chain of a key says who issued it, not whom to trust.
       for (let links = number(); links > 0; links--) certificate();
     } else {
-      throw kind === SECRET_KEY ? needsConversion(name, 'with a secret key') : damaged();
+      throw kind === SECRET_KEY ? needsConversion(name, 'with a secret key') : damagedBinary(name);
     }
   }
-  if (at < content.length) throw damaged();
+  if (at < content.length) throw damagedBinary(name);
   return blocks;
 }

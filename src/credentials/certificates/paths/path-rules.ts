@@ -118,7 +118,10 @@ function checkKey(facts: Facts): Refusal | undefined {
 
 function checkSignature(facts: Facts): Refusal | undefined {
   if (isRoot(facts)) {
-    return refusal('certificate-untrusted', `certificate ${titleOf(facts)} names itself as its issuer, and is no root`);
+    return refusal(
+      'certificate-untrusted',
+      `certificate ${titleOf(facts)} names itself as its issuer, but is not a trusted root`,
+    );
   }
   if (facts.signatureAlgorithm && facts.signatureAlgorithm.hash !== 'sha1') return undefined;
   const message = `certificate ${titleOf(facts)} is signed with a weak or unknown algorithm; use SHA-256 or better`;
@@ -126,5 +129,5 @@ function checkSignature(facts: Facts): Refusal | undefined {
 }
 
 function notCa(facts: Facts): Refusal {
-  return refusal('issuer-not-ca', `${titleOf(facts)} stands as an issuer in the chain, and is not a CA`);
+  return refusal('issuer-not-ca', `${titleOf(facts)} has issued a certificate in the chain, but is not a CA`);
 }

@@ -43,7 +43,10 @@ export function checkCrls(crls: readonly Crl[], certificates: readonly Facts[], 
 function checkSigner(crl: Crl, certificates: readonly Facts[]): void {
   const named = certificates.filter((issuer) => namesAsIssuer(crl, issuer));
   if (named.length === 0 || named.some((issuer) => crl.isSignedBy(issuer))) return;
-  throw badCredential('crl-signature', `a CRL in ${crl.name} is not signed by ${quotedName(crl.issuer)}, as it claims`);
+  throw badCredential(
+    'crl-signature',
+    `a CRL in ${crl.name} is not signed by ${quotedName(crl.issuer)}, as it claims; fetch it again`,
+  );
 }
 
 function isSameList(a: Crl, b: Crl): boolean {

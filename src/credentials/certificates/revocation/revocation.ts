@@ -46,7 +46,8 @@ export class Revocation {
 
   // A key off the path vouches only while its own path holds. For that path, no key off it can vouch in turn.
   #checkSigner(path: Path, now: number): Standing {
-    const unvouched = (): Standing => refusal('crl-missing', 'the signer of a CRL depends on another');
+    const unvouched = (): Standing =>
+      refusal('crl-missing', 'the key that signed a CRL needs a CRL from yet another key');
     return allOf([...path.map((facts) => checkDates(facts, now)), this.#checkPath(path, now, unvouched)]);
   }
 
@@ -83,7 +84,8 @@ export class Revocation {
     if (decisive) return decisive;
 
     const gap = `no CRL of ${titleOf(issuer)} covers certificate ${titleOf(facts)}`;
-    if (this.#settings.requireCrl) return refusal('crl-missing', `${gap}, and one is required`);
+    if (this.#settings.requireCrl)
+      return refusal('crl-missing', `${gap}, and one is required; add that CA's CRL to the crl option`);
     const remedy = 'add the missing part or the certificate of its signer, or set requireCrl to refuse it';
     if (named.length > 0) this.#warnOnce('crl-missing', issuer, `${gap}, so its revocation would be missed; ${remedy}`);
     return current;

@@ -5,6 +5,10 @@ export function badCredential(reason: string, message: string): RemoteError {
   return new RemoteError('INVALID_CREDENTIAL', message, { reason });
 }
 
+export function damagedBinary(name: string): RemoteError {
+  return badCredential('file-damaged', `${name} is cut short or damaged; copy it again, as a binary file`);
+}
+
 /** A moment, for a message. */
 export function dateOf(epochMs: number): string {
   return new Date(epochMs).toISOString().replace('.000Z', 'Z');

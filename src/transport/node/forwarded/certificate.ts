@@ -17,10 +17,13 @@ export function forwardedCertificate(
   const lines = headersDistinct[header] ?? [];
   if (lines.every((line) => NO_CERTIFICATE.includes(line))) return undefined;
   try {
-    if (lines.length > 1) throw new Error("is ambiguous: it came twice; have the proxy replace a caller's own");
+    if (lines.length > 1)
+      throw new Error('is ambiguous: it came twice; have the proxy overwrite the header that a caller sends');
     const certificate = describeChain(chainIn(lines[0]!, headersDistinct[`${header}-chain`] ?? []));
     if (isOneChain(certificate)) return certificate;
-    throw new Error("is ambiguous: its certificates are not one chain; have the proxy replace a caller's own");
+    throw new Error(
+      'is ambiguous: its certificates are not one chain; have the proxy overwrite the header that a caller sends',
+    );
   } catch (error) {
     const problem = error instanceof RemoteError ? `cannot be read: ${error.message}` : messageOf(error);
     throw new RemoteError('UNAUTHENTICATED', `the proxy's ${header} header ${problem}`, {
