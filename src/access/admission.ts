@@ -21,7 +21,7 @@ export const GRANT_TOLERANCE_MS = 5000;
 export const UNKNOWN_LOGIN: Refusal = {
   code: 'UNAUTHENTICATED',
   reason: 'unknown-login',
-  message: 'the call cites a login that this connection does not have',
+  message: 'the call names a login that this connection does not have; log in again',
 };
 
 export const NO_SUCH_OBJECT: Refusal = {
@@ -33,7 +33,7 @@ export const NO_SUCH_OBJECT: Refusal = {
 export const NO_SUCH_METHOD: Refusal = {
   code: 'NO_SUCH_METHOD',
   reason: 'no-such-method',
-  message: "no such remote method; only those listed in the export's `methods` can be called",
+  message: "no such remote method; only those listed in the export's `methods` or contract can be called",
 };
 
 /** A method, as far as admission looks at it. */
@@ -108,7 +108,7 @@ export function grantInUse(grant: Grant): GrantInUse {
 
 function checkGrant(grant: Grant, method: string, server: Offer['server'], now: number): Refusal | undefined {
   if (now < grant.notBefore - GRANT_TOLERANCE_MS) {
-    const message = `the grant does not begin for another ${Math.round(grant.notBefore - now)} ms`;
+    const message = `the grant does not begin for another ${Math.round(grant.notBefore - now)} ms; check the clocks`;
     return { code: 'UNAUTHENTICATED', reason: 'grant-not-yet-valid', message };
   }
   if (grant.methods && !grant.methods.includes(method)) {
@@ -159,7 +159,11 @@ export function authorize(
   // The caller may well have the right, so it is told to try later. The error may tell of a database, and stays here.
   const failed = (error: unknown): Refusal => {
     logger.error({ object: call.object, method: call.method, error: printable(messageOf(error)) }, 'authorize threw');
-    return { code: 'UNAVAILABLE', reason: 'authorize-failed', message: 'the `authorize` function threw an error' };
+    return {
+      code: 'UNAVAILABLE',
+      reason: 'authorize-failed',
+      message: "the `authorize` function threw an error; see the server's log",
+    };
   };
   try {
     const verdict = first(call, args);

@@ -44,7 +44,7 @@ export interface Arrival {
 export function termsOfArrival({ isCallback, leadsToSender, via, rule }: Arrival): Terms {
   if (isCallback) return { ...OWN_TERMS, constraints: via.constraints };
   if (rule.kind === 'none') {
-    const message = 'a reference to a remote object may not be sent here; `references` says where one may lead';
+    const message = 'this method accepts no reference to a remote object; the `references` option can allow one';
     throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'reference-not-allowed' });
   }
   // What one server had to prove, another cannot. That one is checked by its host name.
@@ -160,7 +160,7 @@ export function credentialsOf({ as }: Terms, { identities, tokens, isDelegate }:
     if (delegates.length > 0) {
       return delegates.map((identity) => ({ kind: 'delegated', principals: caller.principals, identity, caller: as }));
     }
-    const message = 'calling as the caller takes a client with the identity that the caller delegated to';
+    const message = 'asCaller needs a client with the identity that the caller delegated to';
     throw new RemoteError('UNAUTHENTICATED', message, { reason: 'grant-wrong-delegate' });
   }
   return [

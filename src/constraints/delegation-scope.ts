@@ -48,7 +48,7 @@ export function checkedScope(given: unknown): ScopedMethods {
   );
   if (Object.keys(scope).length === 0) throw invalidArgument(`${WHERE} must list a method, as in { balance: {} }`);
   const text = JSON.stringify(scope);
-  if (text.length > MAX_LENGTH) throw invalidArgument(`${WHERE} takes at most ${MAX_LENGTH} characters as JSON`);
+  if (text.length > MAX_LENGTH) throw invalidArgument(`${WHERE} must be at most ${MAX_LENGTH} characters long as JSON`);
   texts.set(scope, text);
   return scope;
 }

@@ -77,7 +77,8 @@ export function byReference(value: object, given: AnyExportOptions & ReleaseOpti
   const known = [...(callable ? METHOD_OPTIONS : EXPORT_OPTIONS), 'onRelease'];
   const { onRelease, ...options } = copyOptions(given, known, 'byReference');
   checkType(onRelease, 'function', 'byReference: onRelease');
-  if (value instanceof ByReference) throw invalidArgument('byReference: this is a reference already');
+  if (value instanceof ByReference)
+    throw invalidArgument('byReference: this is a reference already; call byReference only once');
   const marked = callable ? functionByReference(value, options, onRelease) : new ByReference(value, options, onRelease);
   // Only to report a mistake in the options here, where it was made.
   new ExportedObject('', marked.impl, marked.options, CALLBACK_DEFAULTS);

@@ -50,7 +50,9 @@ export class ExportedObject {
     }
     const { methods = contract && {} } = options;
     if (!isReadable(methods)) {
-      throw invalidArgument(`${this.name}: list what can be called, as in { methods: { balance: {} } }`);
+      throw invalidArgument(
+        `${this.name}: list what can be called in a plain object, as in { methods: { balance: {} } }`,
+      );
     }
     const isStrict = contract && outer.declared.references.kind === 'unstated';
     const declared = declare(

@@ -46,8 +46,8 @@ export function whyUnmet(requirements: readonly Sourced[], offer: Offer, now: nu
 }
 
 export const POST_QUANTUM_NEEDS =
-  'it takes TLS from a runtime that can insist on X25519MLKEM768, as Node 24 can and Node 20 and browsers cannot';
-const SCOPE_NEEDS = `a scope takes a caller with a certificate, since token exchange has none, and at most ${MAX_SCOPES} fit a call`;
+  'it needs TLS with the key exchange X25519MLKEM768, which Node 24 can insist on and Node 20 and browsers cannot';
+const SCOPE_NEEDS = `a scope needs a caller with a certificate, because it travels in a signed grant and token exchange has none; a call can have at most ${MAX_SCOPES} scopes`;
 
 const REMEDIES = new Map([
   ['PostQuantum.YES', `${POST_QUANTUM_NEEDS}; a server that requires it needs an endpoint with postQuantum: true`],

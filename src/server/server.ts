@@ -187,7 +187,7 @@ export class Server {
 
   /** An OpenAPI 3.1 document of the services that are exported now. It needs `http: true`, and is not served. */
   openapi(options: OpenApiOptions = {}): OpenApiDocument {
-    if (!this.#http) throw invalidArgument('openapi: this server serves nothing over HTTP; give it http: true');
+    if (!this.#http) throw invalidArgument('openapi: this server serves nothing over HTTP; create it with http: true');
     return openApiDocument(describeServed(this.#exports, this.logger), options);
   }
 
@@ -198,7 +198,8 @@ export class Server {
   async close(options: { graceMs?: number } = {}): Promise<void> {
     checkOptions(options, ['graceMs'], 'close');
     const { graceMs = 10_000 } = options;
-    if (typeof graceMs !== 'number' || !(graceMs >= 0)) throw invalidArgument('close: graceMs must be a number from 0');
+    if (typeof graceMs !== 'number' || !(graceMs >= 0))
+      throw invalidArgument('close: graceMs must be a number, 0 or more');
     return (this.#closing ??= this.#runtime.detached(() => this.#close(graceMs)));
   }
 

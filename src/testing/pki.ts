@@ -81,7 +81,9 @@ async function pkiOf(ca: Issued, lineage: Lineage): Promise<TestPki> {
     const request = requestFor(name, { ...options, keyType }, 'test certificate');
     const spiffeId = `spiffe://${trustDomain}/${name}`;
     if (!isSpiffeId(spiffeId)) {
-      throw invalidArgument('test certificate: a name is letters, digits, ".", "-" and "_", with "/" between parts');
+      throw invalidArgument(
+        'test certificate: a name may have only letters, digits, ".", "-" and "_", with "/" between parts',
+      );
     }
     rules.checkHosts(hosts, 'test certificate: hosts');
     rules.checkChoice(usage, rules.USAGES, 'test certificate: usage');

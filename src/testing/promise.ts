@@ -42,7 +42,8 @@ export function checkPromise(
   }
   const { principals = [], runs = 500, seed = 1 } = options;
   if (!isStringList(principals)) throw invalidArgument(`${where}: principals must be a list of principals`);
-  if (!Number.isSafeInteger(runs) || runs < 1) throw invalidArgument(`${where}: runs must be a whole number from 1`);
+  if (!Number.isSafeInteger(runs) || runs < 1)
+    throw invalidArgument(`${where}: runs must be a whole number, 1 or more`);
   if (!Number.isSafeInteger(seed)) throw invalidArgument(`${where}: seed must be a whole number`);
   return { principals: principals.map((name) => normalizePrincipal(name, `${where}: principals`)), runs, seed };
 }

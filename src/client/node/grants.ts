@@ -90,7 +90,8 @@ async function grantRequest(
   const most = widest(policy, credential, actual, now);
   const window = most && chooseGrantWindow(constraints, most, now, grantLifetimeMs(policy, actual));
   if (!window) {
-    throw new RemoteError('UNSUPPORTED_CONSTRAINT', 'no grant fits both the permissions and the time constraints now');
+    const message = "no grant can meet the delegation time constraints; check the permission's lifetimeMs";
+    throw new RemoteError('UNSUPPORTED_CONSTRAINT', message);
   }
   // The grant keeps within each of the permissions.
   const permissions = delegationPermissions(policy, actual).flat();

@@ -54,14 +54,14 @@ export class Authenticator {
     const hasGrants = actAs != null || grant != null;
     if (typeof token === 'string' && !hasGrants) return this.#byToken(handshake, token, exchange === true);
     if (token == null && hasGrants) return this.#byGrants(handshake, actAs, grant);
-    throw malformed('a login holds a token, or grants');
+    throw malformed('a login must hold either a token or grants');
   }
 
   async #byToken(handshake: Handshake, text: string, mayExchange: boolean): Promise<Authenticated> {
     const token = await this.tokens.verify(text, { thumbprint: handshake.certificate?.thumbprint });
     const hops = actorsOf(token, handshake);
     if (mayExchange && !this.tokens.exchangeIssuers.includes(token.issuer)) {
-      const message = "this server cannot take delegation from that issuer's tokens";
+      const message = "this server cannot take delegation from that issuer's tokens; its `jwt` entry needs `exchange`";
       throw new RemoteError('UNSUPPORTED_CONSTRAINT', message, { reason: 'exchange-not-configured' });
     }
     // Nothing in such a token says that its subject allows another hop.
@@ -83,7 +83,10 @@ export class Authenticator {
   async #byGrants(handshake: Handshake, actAs: unknown, given: unknown): Promise<Authenticated> {
     const { certificate: peer, server } = handshake;
     if (!peer || !this.trust) {
-      throw refused('grant-needs-certificate', 'a grant counts only on a connection with a client certificate');
+      throw refused(
+        'grant-needs-certificate',
+        'a grant is accepted only on a connection with a client certificate; give the client an identity',
+      );
     }
     const now = this.clock.now();
     const used = actAs == null ? undefined : await verifyGrant(actAs, this.trust, now, 0);
@@ -98,7 +101,10 @@ export class Authenticator {
       throw refused('grant-wrong-delegate', `the grant was given to ${names(received.delegate)}, not to this server`);
     }
     if (received && !(received.signers.at(-1)!.thumbprint === peer.thumbprint && extendsByOne(received, used))) {
-      throw refused('grant-wrong-signer', 'a grant to this server must be signed by the peer, for the caller');
+      throw refused(
+        'grant-wrong-signer',
+        "a grant to this server must be signed with the connection's certificate, and extend any that it acts under",
+      );
     }
 
     const principals = used?.principals ?? peer.principals;
@@ -125,7 +131,7 @@ function actorsOf({ actors: [nearest, ...earlier] }: VerifiedToken, { certificat
   if (certificate?.principals.includes(nearest)) return [certificate.principals, ...earlier.map((actor) => [actor])];
   throw refused(
     'token-actor',
-    `the token is for the actor ${names([nearest])}, whose certificate the connection lacks`,
+    `the token is for the actor ${names([nearest])}, so it is accepted only with that actor's client certificate`,
   );
 }
 

@@ -121,7 +121,10 @@ function mayRenegotiate(socket: TLSSocket): boolean {
 
 function named(certificate: PeerCertificate): PeerCertificate {
   if (certificate.principals.length > 0) return certificate;
-  throw refused('certificate-malformed', 'the client certificate has no name');
+  throw refused(
+    'certificate-malformed',
+    'the client certificate has no name; it needs a subject or a subject alternative name',
+  );
 }
 
 /**

@@ -53,7 +53,7 @@ export class Revocations {
     if (table.size >= MAX_REVOCATIONS) {
       throw new RemoteError(
         'LIMIT_EXCEEDED',
-        `a server holds ${MAX_REVOCATIONS} revocations at most; give them an until`,
+        `a server holds ${MAX_REVOCATIONS} revocations at most; give them an until, so that they expire`,
       );
     }
     table.set(key, until);

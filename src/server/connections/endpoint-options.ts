@@ -64,19 +64,23 @@ function checked(given: EndpointOptions, { identity, trust }: BaseServerOptions)
   }
   if (!host) fail('host must not be empty');
   if ([socketPath, server, given.host ?? given.port].filter((way) => way !== undefined).length > 1) {
-    fail('an endpoint has a host and port, or a socketPath, or a server, and not several of them');
+    fail('give an endpoint a host and port, or a socketPath, or a server, and not several of them');
   }
-  if (socketPath && (tls || path !== '/')) fail('a Unix socket has no TLS and no path');
+  if (socketPath && (tls || path !== '/')) fail('a Unix socket has no TLS and no path; leave out tls and path');
   if (socketPath && Buffer.byteLength(socketPath) > MAX_SOCKET_PATH_BYTES)
-    fail('socketPath is too long for a Unix socket');
+    fail(`socketPath is too long for a Unix socket; its absolute path may have ${MAX_SOCKET_PATH_BYTES} bytes`);
   if (server !== undefined && !(server instanceof NetServer)) {
     fail("server must be an https.Server: what Express's app is given to, or Fastify's app.server");
   }
   if (server && server instanceof TlsServer !== tls) {
-    fail(tls ? 'that server has no TLS; use an https.Server, or opt in with tls: false' : 'that server has TLS');
+    fail(
+      tls
+        ? 'that server has no TLS; use an https.Server, or opt in with tls: false'
+        : 'that server has TLS; leave out tls: false',
+    );
   }
   if (server && given.clientCertificates !== undefined) {
-    fail("with a server of the application's, its requestCert takes the place of clientCertificates");
+    fail('clientCertificates does not apply to a shared server; set requestCert on that server');
   }
   const asks = server ? (server as { requestCert?: boolean }).requestCert : given.clientCertificates;
   const clientCertificates = tls && trust !== undefined && asks !== false;
@@ -84,7 +88,7 @@ function checked(given: EndpointOptions, { identity, trust }: BaseServerOptions)
   if (tls && !server && !identity) fail('TLS needs an identity, from loadIdentity(); or opt out with tls: false');
   const { postQuantum = false } = given;
   if (postQuantum && (!tls || server)) fail("postQuantum needs TLS on a port of its own, not the application's server");
-  if (postQuantum && !hasHybridGroup()) fail(`postQuantum cannot be had: ${LACKS_HYBRID_GROUP}`);
+  if (postQuantum && !hasHybridGroup()) fail(`postQuantum is not available: ${LACKS_HYBRID_GROUP}`);
   const endpoint = {
     host: host.replace(/^\[|\]$/g, ''),
     port,

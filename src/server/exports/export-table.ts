@@ -102,7 +102,9 @@ export class ExportTable implements LocalServer {
     const serviceName = serviceNameOf(options);
     const id = wellKnownId ?? (serviceName === undefined ? unguessableId() : serviceId(serviceName));
     if (serviceName !== undefined && this.#entries.has(id)) {
-      throw invalidArgument(`this server already has a service named ${quoted(serviceName)}`);
+      throw invalidArgument(
+        `this server already has a service named ${quoted(serviceName)}; give this one another name`,
+      );
     }
     if (this.#entries.has(id)) throw invalidArgument(`this server already exports ${quoted(id)}`);
     const object = new ExportedObject(

@@ -43,7 +43,7 @@ export class IssuerCheck {
     for (const { issuer } of tokenRulesIn(rules)) {
       // Any issuer can write any claim, so a second one would gain what was meant for the first.
       if (issuer === undefined && issuers.length !== 1) {
-        return `a rule on claims needs its issuer, since this server accepts ${issuers.length} issuers and not one`;
+        return `a rule on claims needs its issuer, since this server accepts ${issuers.length} issuers; it is optional only with exactly one`;
       }
       // A misspelt issuer admits nobody, which shows at once. That it denies nobody would never show.
       if (issuer === undefined || kind === 'allow' || issuers.length === 0) continue;

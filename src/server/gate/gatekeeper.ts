@@ -12,7 +12,11 @@ export const SHUTTING_DOWN: Refusal = {
   reason: 'shutting-down',
   message: 'the server is shutting down',
 };
-const AUDIT_FAILED: Refusal = { code: 'UNAVAILABLE', reason: 'audit-failed', message: 'the call could not be audited' };
+const AUDIT_FAILED: Refusal = {
+  code: 'UNAVAILABLE',
+  reason: 'audit-failed',
+  message: "the call could not be audited; see the server's log",
+};
 
 /** What a server does around admission, for all its callers: the audit, the rate limit, and admitting anew. */
 export class Gatekeeper {

@@ -10,7 +10,7 @@ import { tooLarge } from '../../wire/problems.js';
 import type { ValueSettings } from '../../wire/values/settings.js';
 
 // Unlike the hexadecimal digits of the WebSocket's form, decimal ones take more than linear time to read.
-export const MAX_BIGINT_DIGITS = 10_000;
+const MAX_BIGINT_DIGITS = 10_000;
 
 const FORMS = new Map<string, Form>([
   ...DATA_FORMS,

@@ -16,7 +16,7 @@ export interface Head {
   readonly metadata: Record<string, string> | undefined;
 }
 
-export const TIMEOUT_HEADER = 'securecall-timeout-ms';
+const TIMEOUT_HEADER = 'securecall-timeout-ms';
 const METADATA_PREFIX = 'securecall-metadata-';
 const TRACE_HEADERS = ['traceparent', 'tracestate', 'baggage'];
 const JSON_TYPE = /^application\/json\s*(;\s*charset="?utf-?8"?\s*)?$/i;
@@ -37,10 +37,10 @@ export function routeOf(request: IncomingMessage, prefix: string): Route | undef
 
 /** Throws unless the request is a call. */
 export function headOf({ method, headers }: IncomingMessage): Head {
-  if (method !== 'POST') throw badRequest('post-only', 'a call is a POST');
+  if (method !== 'POST') throw badRequest('post-only', 'a call must be a POST request');
   // No form can send this type, so a browser asks before it posts for a page of another origin.
   if (!JSON_TYPE.test(headers['content-type'] ?? '') || (headers['content-encoding'] ?? 'identity') !== 'identity') {
-    throw badRequest('json-only', 'a call has Content-Type: application/json, in UTF-8 and not compressed');
+    throw badRequest('json-only', 'send the body with Content-Type: application/json, in UTF-8 and not compressed');
   }
   return { token: tokenOf(headers), timeoutMs: timeoutOf(headers), metadata: metadataOf(headers) };
 }
@@ -61,7 +61,7 @@ function tokenOf({ authorization }: IncomingHttpHeaders): string | undefined {
 function timeoutOf({ [TIMEOUT_HEADER]: text }: IncomingHttpHeaders): number {
   if (text === undefined) return DEFAULT_TIMEOUT_MS;
   if (/^[1-9]\d{0,9}$/.test(String(text))) return Number(text);
-  throw badRequest('malformed-message', 'Securecall-Timeout-Ms must be a whole number above zero');
+  throw badRequest('malformed-message', 'Securecall-Timeout-Ms must be a whole number of milliseconds above zero');
 }
 
 function metadataOf(headers: IncomingHttpHeaders): Head['metadata'] {
@@ -74,5 +74,8 @@ function metadataOf(headers: IncomingHttpHeaders): Head['metadata'] {
   if (entries.length === 0) return undefined;
   const metadata = Object.fromEntries(entries);
   if (isMetadata(metadata)) return metadata;
-  throw badRequest('malformed-message', "the call's metadata is too long");
+  throw badRequest(
+    'malformed-message',
+    "the call's metadata is too long; shorten its Securecall-Metadata and trace headers",
+  );
 }

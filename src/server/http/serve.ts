@@ -79,7 +79,7 @@ function takeTurn(connection: HttpConnection, reply: Reply): void {
   if (connection.reply?.ended === false || connection.hasGivenLastAnswer) {
     connection.retiring = true;
     if (++connection.pipelined > MAX_PIPELINED) connection.socket.destroy();
-    throw badRequest('pipelined', 'wait for the answer before the next request, or open another connection');
+    throw badRequest('pipelined', 'requests cannot be pipelined; wait for each answer, or open another connection');
   }
   connection.reply = reply;
 }

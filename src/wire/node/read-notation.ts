@@ -60,10 +60,10 @@ export class NotationReader {
 
   /** The value that parsed JSON stands for. It is made in place. */
   read(json: unknown): unknown {
-    if (typeof json === 'number' && !Number.isFinite(json)) throw unreadable('it holds a number that is too large');
+    if (typeof json === 'number' && !Number.isFinite(json)) throw unreadable('a number is too large for JavaScript');
     if (typeof json !== 'object' || json === null) return json;
     const { maxDepth } = this.settings.limits;
-    if (this.#depth++ > maxDepth) throw unreadable(`it nests more than ${maxDepth} deep`);
+    if (this.#depth++ > maxDepth) throw unreadable(`a value nests more than ${maxDepth} deep`);
     const value = Array.isArray(json) ? this.list(json) : this.#object(json as Record<string, unknown>);
     this.#depth--;
     return value;
@@ -90,7 +90,7 @@ export class NotationReader {
       throw unreadable(`unknown form ${quoted(name)} (put plain data in "$object"); ${remedy}`);
     }
     const value = form[1](record[name], this);
-    if (value === BAD) throw unreadable(`write it like {"${name}": ${form[0]}}`);
+    if (value === BAD) throw unreadable(`a "${name}" value is malformed; write it like {"${name}": ${form[0]}}`);
     return value;
   }
 }

@@ -80,6 +80,6 @@ function endOfNumber(bytes: Buffer, start: number): number {
   if (!hasExponent && end - start < UNSAFE_LENGTH) return end;
   const literal = bytes.toString('latin1', start, end);
   if (hasPoint || hasExponent ? Number(literal) !== Infinity : String(Number(literal)) === literal) return end;
-  const message = 'a number has more digits than a number holds; write {"$bigint":"…"}';
+  const message = 'a number is too large for JavaScript to hold exactly; write {"$bigint":"…"}';
   throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'malformed-json' });
 }
