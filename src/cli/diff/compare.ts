@@ -33,7 +33,7 @@ export function compare(before: PolicySource, after: PolicySource, now: number):
       for (const { changes, verb, found, doubts } of directions) {
         for (const newcomer of found) changes.push({ object, method, ...newcomer });
         for (const who of doubts) {
-          const message = `cannot tell whether this method is ${verb} by ${who}`;
+          const message = `cannot tell whether it is ${verb} by ${who}`;
           comparison.undecided.push({ subject: `${object}.${method}`, message });
         }
       }
