@@ -1,7 +1,7 @@
 // Every decision to let a call in is made here, at a server and, for callbacks, at a client. It is made for each
 // call before the arguments are decoded, and again for as long as the call's streams and callbacks are in use.
 // Only a grant's conditions and `authorize` have to wait until the arguments are decoded and validated.
-import { conditionFault, conditionsFor, valueAt } from '../constraints/delegation-scope.js';
+import { conditionFault, valueAt } from '../constraints/delegation-scope.js';
 import { principalMatcher } from '../constraints/principal.js';
 import type { Grant } from '../credentials/grants/grant.js';
 import { messageOf } from '../errors.js';
@@ -114,18 +114,19 @@ function checkGrant(grant: Grant, method: string, server: Offer['server'], now: 
   if (grant.methods && !grant.methods.includes(method)) {
     return denied('grant-out-of-scope', `the grant covers only the methods ${names(grant.methods)}`);
   }
-  if (grant.scopes?.some((scope) => !conditionsFor(scope, method))) return notInScope(method);
+  if (grant.scopes?.some((scope) => !Object.hasOwn(scope, method))) {
+    return denied('grant-out-of-scope', `the grant's scope does not list the method ${quoted(method)}`);
+  }
   if (grant.servers && (server === 'any' || !principalMatcher(grant.servers, 'grant')(server))) {
     return denied('grant-out-of-scope', `the grant covers only the servers ${names(grant.servers)}`);
   }
   return undefined;
 }
 
+/** Only after `checkGrant`, which has found the method in every scope. */
 function checkScopes({ scopes = [] }: Grant, method: string, args: readonly unknown[]): Refusal | undefined {
   for (const scope of scopes) {
-    const conditions = conditionsFor(scope, method);
-    if (!conditions) return notInScope(method);
-    for (const [path, condition] of Object.entries(conditions)) {
+    for (const [path, condition] of Object.entries(scope[method]!)) {
       const fault = conditionFault(condition, valueAt(args, path));
       if (fault)
         return denied('grant-out-of-scope', `the grant does not cover this call: argument ${quoted(path)} ${fault}`);
@@ -176,10 +177,6 @@ export function authorize(
 /** Whether the caller might do better with the method's current hints. */
 export function needsHints({ reason }: Refusal): boolean {
   return reason === 'anonymous' || reason === 'requirement-unmet';
-}
-
-function notInScope(method: string): Refusal {
-  return denied('grant-out-of-scope', `the grant's scope does not list the method ${quoted(method)}`);
 }
 
 function denied(reason: string, message: string): Refusal {

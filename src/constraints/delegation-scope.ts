@@ -59,11 +59,6 @@ export function includesScope(scopes: readonly ScopedMethods[], scope: ScopedMet
   return scopes.some((other) => textOf(other) === textOf(scope));
 }
 
-/** Nothing if the scope does not cover the method. */
-export function conditionsFor(scope: ScopedMethods, method: string): ScopedMethods[string] | undefined {
-  return Object.hasOwn(scope, method) ? scope[method] : undefined;
-}
-
 /** It reads own data properties only, so no getter runs and nothing inherited counts. */
 export function valueAt(args: readonly unknown[], path: string): unknown {
   let value: unknown = args;

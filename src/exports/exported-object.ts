@@ -1,8 +1,7 @@
 import type { Authorizer } from '../access/current-call.js';
 import { combine, declare, type Rules } from '../access/rules.js';
 import type { PolicyContent, PolicyRules, PolicySource } from '../negotiation/policy-source.js';
-import { isThenable } from '../support/maybe-async.js';
-import { checkOptions, checkType, invalidArgument, isRecord, suggest } from '../support/options.js';
+import { checkOptions, checkType, invalidArgument, isKeyed, suggest } from '../support/options.js';
 import { quoted } from '../support/text.js';
 import { MAX_ENTRIES, MAX_NAME_LENGTH } from '../wire/protocol.js';
 import { checkContract, type Contract, type Signature } from './contract.js';
@@ -49,7 +48,7 @@ export class ExportedObject {
       throw invalidArgument(`exporting ${className}: name must be a string of 1 to ${MAX_NAME_LENGTH} characters`);
     }
     const { methods = contract && {} } = options;
-    if (!isReadable(methods)) {
+    if (!isKeyed(methods)) {
       throw invalidArgument(
         `${this.name}: list what can be called in a plain object, as in { methods: { balance: {} } }`,
       );
@@ -124,7 +123,7 @@ export class ExportedMethod {
   ) {
     const where = `${object.name}.${name}`;
     this.signature = object.contract?.methods.get(name);
-    checkOptions(isReadable(options) && options, this.signature ? RULE_OPTIONS : METHOD_OPTIONS, where);
+    checkOptions(options, this.signature ? RULE_OPTIONS : METHOD_OPTIONS, where);
     checkType(options.idempotent, 'boolean', `${where}: idempotent`);
     if (options.args !== undefined && !isStandardSchema(options.args)) {
       throw invalidArgument(`${where}: args must be a Standard Schema for the argument list, such as z.tuple([…])`);
@@ -179,11 +178,6 @@ export class ExportedMethod {
       ];
     });
   }
-}
-
-/** The rules in a Map or a promise would go unread, and leave their methods with the laxer ones of the object. */
-function isReadable(rules: unknown): rules is object {
-  return isRecord(rules) && !(Symbol.iterator in rules) && !isThenable(rules);
 }
 
 function authorizersOf({ authorize }: CallRules, where: string): Authorizer[] {
