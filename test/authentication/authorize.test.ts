@@ -136,6 +136,14 @@ describe('an object from a method that has authorize', () => {
     expect(await stub.openFor('savings', use)).toEqual([100, 'not-authorized']);
   });
 
+  it('admits nobody while the call itself is still waiting for authorize', async () => {
+    const authorize = (_call, callback) => callback(byReference({ balance: () => 100 }, { methods: { balance: {} } }));
+    const { stub } = await guarded(authorize);
+    let early;
+    await failureOf(stub.read(async (account) => void (early = await failureOf(account.balance()))));
+    expect(early.reason).toBe('not-authorized');
+  });
+
   it('follows an authorize of its own instead', async () => {
     const { stub, asBob } = await bank({ authorize: () => true });
     expect(await asBob(await stub.open('savings'))).toBe(100);

@@ -4,11 +4,12 @@ import { connect as connectTls } from 'node:tls';
 import { callContext, createRegistry, PostQuantum, RemoteRef, withConstraints } from 'securecall';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { CA, securecall } from '../cli/command.js';
+import { bearer, httpCaller, serveHttp } from '../http/caller.js';
 import { credentialFolder } from '../rotation/files.js';
 import { fakeClock } from '../support/fake-clock.js';
 import { HAS_HYBRID_GROUP } from '../support/programs.js';
 import { rawClient } from '../support/raw-peer.js';
-import { failureOf, id, mirror, pki, startClient, startServer } from '../support/world.js';
+import { connect, failureOf, id, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
 
 const [REQUIRED, PREFERRED] = [{ require: [PostQuantum.YES] }, { prefer: [PostQuantum.YES] }];
 const CLASSICAL = { ecdhCurve: 'X25519:P-256' };
@@ -179,6 +180,22 @@ describe.runIf(HAS_HYBRID_GROUP)('a runtime that has X25519MLKEM768', () => {
     const call = async (identity) => (await rawClient(server, { identity })).call(ref, 'whoami', [], { login: 0 });
     expect((await call('alice')).result.name).toBe('anonymous');
     expect((await call('proxy')).error.reason).toBe('requirement-unmet');
+  });
+
+  it('holds for an HTTP request at that endpoint alone, even with a token that was verified there', async () => {
+    const { server } = await serveHttp(mirror(), REQUIRED, { endpoints: [{ postQuantum: true }, {}] });
+    const token = bearer(await issuer.token('bob'));
+    const statuses = [];
+    for (const url of server.endpoints) {
+      statuses.push((await (await httpCaller({ endpoints: [url] }))('S/whoami', [], token)).status);
+    }
+    expect(statuses).toEqual([200, 403]);
+  });
+
+  it('holds for a callback on a connection to that endpoint alone', async () => {
+    const ask = (callback) => withConstraints(callback, REQUIRED)().catch(({ code }) => code);
+    const answerAt = async (postQuantum) => (await connect({ ask }, { server: { postQuantum } })).stub.ask(() => 'ran');
+    expect([await answerAt(true), await answerAt(false)]).toEqual(['ran', 'UNSUPPORTED_CONSTRAINT']);
   });
 
   it('has doctor say whether it can be met', async () => {

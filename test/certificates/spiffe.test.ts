@@ -4,6 +4,7 @@ import { signGrant } from '../../src/credentials/grants/sign.js';
 import { verifyGrant } from '../../src/credentials/grants/verify.js';
 import { namesAccepted } from '../../src/client/connections/certificate-names.js';
 import { describeWith, works } from '../support/programs.js';
+import { rawClient } from '../support/raw-peer.js';
 import { failureOf, id, mirror, pki, startClient, startServer } from '../support/world.js';
 import { altNames, bundleKey, ca, certificate, dns, jks, keyUsage, leaf, uri } from './mint.js';
 import { peerFrom, reasonOf, workshop } from './workshop.js';
@@ -44,6 +45,13 @@ describe('trustDomains, at a server', () => {
   it('lets no other root prove those', async () => {
     expect(await callAs(leaf(ours, CAROL))).toEqual(['x500:CN=carol', 'dns:localhost']);
     expect(await callAs(leaf(ours, 'alice'))).toContain(id('alice'));
+  });
+
+  it('limits a certificate that a proxy forwards in the same way', async () => {
+    const server = await startServer({ trust, proxy: { principals: [id('proxy')], certificateHeader: 'X-Cert' } });
+    const headers = { 'x-cert': encodeURIComponent(leaf(partner, CAROL).chain) };
+    const peer = await rawClient(server, { identity: 'proxy', headers });
+    expect((await peer.call(server.exportObject(mirror(), WHOAMI), 'whoami')).result.principals).toEqual([CAROL]);
   });
 
   it("limits the signer of a grant, who can delegate under the partner's id", async () => {

@@ -70,11 +70,13 @@ describe('a gateway with a scoped grant', () => {
     expect(await stub.relay('post', { account: 'alice', amount: 101 })).toBe(OUT);
     expect(await stub.relay('post', { account: 'mallory', amount: 1 })).toBe(OUT);
     expect(await stub.relay('erase')).toBe(OUT);
+    expect(await stub.relay('post', { account: 'alice' })).toBe(OUT);
     expect(ledger.ran).toHaveLength(2);
     expect(ledger.events.map(({ code, message }) => `${code}: ${message}`)).toEqual([
       'ACCESS_DENIED: the grant does not cover this call: argument "0.amount" is above the maximum',
       'ACCESS_DENIED: the grant does not cover this call: argument "0.account" is not the value that is allowed',
       'ACCESS_DENIED: the grant\'s scope does not list the method "erase"',
+      'ACCESS_DENIED: the grant does not cover this call: argument "0.amount" is missing',
     ]);
   });
 
@@ -275,5 +277,11 @@ describe('a server', () => {
     const renew = async (scopes) => (await logIn(peer, { actAs: await grantTo('gateway', scopes) })).reason;
     expect([await renew([PAYMENT]), await renew([PAYMENT])]).toEqual([undefined, undefined]);
     expect([await renew([{ erase: {} }]), await renew(undefined)]).toEqual(['renewal-mismatch', 'renewal-mismatch']);
+  });
+
+  it('renews a grant that it was given only with the scopes that it had', async () => {
+    const peer = await rawClient(await startServer({}, 'gateway'), { identity: 'alice' });
+    const renew = async (scopes) => (await logIn(peer, { grant: await grantTo('gateway', scopes) })).reason;
+    expect([await renew([PAYMENT]), await renew(undefined)]).toEqual([undefined, 'renewal-mismatch']);
   });
 });

@@ -222,6 +222,7 @@ describe('a server refuses a grant', () => {
     [{ claims: { methods: Array(257).fill('post') } }, '256'],
     [{ payload: '{"v":1,"__proto__":{"hops":7}}' }, '"__proto__"'],
     [{ payload: '[]' }, 'JSON object'],
+    [{ payload: Buffer.from('{"delegate":["dns:ü"]}', 'latin1') }, 'JSON object'],
     [{ header: { typ: 'JWT' } }, 'type'],
     [{ header: { kid: 'one' } }, '"kid"'],
     [{ header: { x5c: undefined } }, 'x5c'],

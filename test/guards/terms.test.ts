@@ -1,11 +1,13 @@
 // A reference, callback or stream has the same terms by whichever route it travels.
 import {
   byReference,
+  callContext,
   ClientAuthentication,
   constrained,
   currentCall,
   refOf,
   RemoteRef,
+  ServerMinPrincipal,
   withConstraints,
 } from 'securecall';
 import { describe, expect, it } from 'vitest';
@@ -173,6 +175,16 @@ describe('references', () => {
     expect(vault.calls).toEqual([]);
   });
 
+  it("is not shed through a callback that takes 'any'", async () => {
+    const vault = await witness('vault');
+    const lure = { visit: (callback) => callback(vault.ref) };
+    const listed = (await startServer({}, 'listed')).exportObject(lure, { methods: { visit: {} } });
+    const follow = (ref) => ref.visit(byReference(nameAt, { references: 'any' }));
+    const { stub } = await connect({ follow }, { server: { references: [id('listed')] } });
+    expect((await failureOf(stub.follow(listed))).message).toContain('`references` does not list its server');
+    expect(vault.calls).toEqual([]);
+  });
+
   it.each([
     ['server', true],
     ['listed', false],
@@ -200,6 +212,39 @@ describe('references', () => {
   it.each([null, true, 'all', ['no pattern']])('may not be %j', async (references) => {
     await expect(startServer({ references })).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' });
   });
+});
+
+it("keeps a callback's constraints on the callback that it returns, and on what that returns", async () => {
+  const { ref } = await witness('third', { allow: 'anyone' });
+  const follow = async (callback) => {
+    const next = await withConstraints(callback, { prefer: [ClientAuthentication.NO] })();
+    return nameAt(await next());
+  };
+  const { stub } = await connect({ follow }, { server: { references: 'any' } });
+  expect(await stub.follow(() => () => ref)).toBe('anonymous');
+});
+
+it("keeps a stub's ServerMinPrincipal on the objects of that server, and on no other's", async () => {
+  const third = await witness('third');
+  const { stub, ref } = await connect({ other: () => third.ref, own: () => ref });
+  const atServer = new ServerMinPrincipal([id('server')]);
+  const pinned = withConstraints(stub, { require: [atServer] });
+  expect(await nameAt(await pinned.other())).toBe(id('client'));
+  const { requirements } = await callContext(await pinned.own(), 'own');
+  expect(requirements.map(({ constraint }) => constraint)).toContain(atServer);
+});
+
+it("makes no further call in a caller's name once that caller is revoked, although its login is ready", async () => {
+  const { ref, calls } = await witness('ledger', { actors: [id('gateway')] });
+  const [gateway, ledger] = [await startServer({}, 'gateway'), (await startClient('gateway')).stub(ref)];
+  let asAlice;
+  const keep = () => nameAt((asAlice = currentCall().asCaller(ledger)));
+  const front = gateway.exportObject({ keep }, { methods: { keep: DELEGATED } });
+  await (await startClient('alice', mayDelegate())).stub(front).keep();
+  expect(await nameAt(asAlice)).toBe(id('alice'));
+  gateway.revoke({ principal: id('alice') });
+  expect((await failureOf(asAlice.whoami())).reason).toBe('principal-revoked');
+  expect(calls).toHaveLength(2);
 });
 
 it('does not let a callback pass for an object somewhere else', async () => {

@@ -74,7 +74,12 @@ describe('a call over HTTP', () => {
     const echo = vi.fn();
     const { post } = await serveHttp({ echo });
     const texts = ['', '["secret"', '{"secret":1}', '[9007199254740993]', '[1e999]', '[{"$bigInt":"1"}]'];
-    const forms = [{ $bigint: '1'.repeat(10_001) }, { $date: '2030-02-30' }, { $url: `http://${'ü'.repeat(3000)}/` }];
+    const forms = [
+      { $bytes: 'a*Gk' },
+      { $bigint: '1'.repeat(10_001) },
+      { $date: '2030-02-30' },
+      { $url: `http://${'ü'.repeat(3000)}/` },
+    ];
     for (const body of [...texts, ...forms.map((form) => [form]), Buffer.from('["ü"]', 'latin1')]) {
       const answer = await post('S/echo', body);
       expect(answer).toMatchObject(problem(400, 'malformed-json'));

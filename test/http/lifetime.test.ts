@@ -46,9 +46,22 @@ describe('before the body', () => {
     const { post } = await serveHttp({ echo() {} });
     const { sending, answer } = post.open('S/echo', { headers: { 'content-length': 2 ** 30 } });
     sending.flushHeaders();
-    expect(await answer()).toMatchObject(problem(413, 'max-message-bytes'));
+    expect(await answer()).toMatchObject({ ...problem(413, 'max-message-bytes'), headers: { connection: 'close' } });
+  });
+
+  it('a refused caller whose body never ends loses its connection', async () => {
+    const clock = fakeClock();
+    const { server } = await serveHttp({ echo() {} }, {}, { clock });
+    const socket = rawSocket(server);
+    socket.write(requestFor('S/echo').slice(0, -1));
+    await once(socket, 'data');
+    await clock.advance(1000);
+    await expect.poll(() => socket.destroyed, { timeout: 5000 }).toBe(true);
   });
 });
+
+const colliding = (count) => Array.from({ length: count }, (_, n) => ({ $bigint: `${BigInt(n) << 64n}` }));
+const objectWith = (count, keyOf) => Object.fromEntries(Array.from({ length: count }, (_, n) => [keyOf(n), 0]));
 
 describe('a body', () => {
   it.each([
@@ -58,12 +71,11 @@ describe('a body', () => {
     ['max-argument-bytes', 429, { maxArgumentBytes: 100_000 }, `[[${'{},'.repeat(2000)}0]]`],
     ['too-many-arguments', 413, {}, `[${'0,'.repeat(10_000)}0]`],
     ['too-many-errors', 413, {}, `[[${'{"$error":{"message":""}},'.repeat(1001)}0]]`],
-    [
-      'colliding-keys',
-      413,
-      {},
-      [{ $set: Array.from({ length: 2000 }, (_, n) => ({ $bigint: `${BigInt(n) << 64n}` })) }],
-    ],
+    ['colliding-keys', 413, {}, [{ $set: colliding(2000) }]],
+    ['colliding-keys', 413, {}, [{ $map: colliding(2000).map((key) => [key, 0]) }]],
+    ['colliding-keys', 413, {}, new Array(100).fill({ $set: colliding(200) })],
+    ['max-buffered-bytes', 413, { maxBufferedBytes: 200_000 }, [objectWith(1000, (n) => n * 1000)]],
+    ['max-buffered-bytes', 413, { maxBufferedBytes: 2e6 }, [objectWith(30, (n) => `k${n}`.padEnd(17_000))]],
   ])('is held to %s, even if it does not state its length', async (reason, status, limits, body) => {
     const echo = vi.fn();
     const { post, server } = await serveHttp({ echo }, {}, { limits });
@@ -174,6 +186,22 @@ describe('a running call', () => {
     open(stream);
     await expect.poll(() => server.stats()).toMatchObject(AT_REST);
     expect([stream.destroyed, stream.readableDidRead]).toEqual([true, false]);
+  });
+
+  it('is sent no item once its caller would be refused', async () => {
+    let isAllowed = true;
+    async function* items() {
+      yield 'public';
+      isAllowed = false;
+      yield 'secret';
+    }
+    const { post } = await serveHttp({ items }, { allow: () => isAllowed });
+    expect((await post('S/items')).lines).toMatchObject([{ item: 'public' }, { problem: { reason: 'not-allowed' } }]);
+  });
+
+  it('is sent no result past maxMessageBytes', async () => {
+    const { post } = await serveHttp({ text: () => '€'.repeat(400) }, {}, { limits: { maxMessageBytes: 1000 } });
+    expect(await post('S/text')).toMatchObject(problem(500, 'max-message-bytes', 'ran'));
   });
 
   it('loses its stream when its caller is revoked', async () => {

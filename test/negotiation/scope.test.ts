@@ -50,6 +50,7 @@ describe('a DelegationScope', () => {
     [on({ oneOf: [] }), '1 to 256'],
     [on({ prefix: '' }), 'not empty'],
     [on({ equals: 'x'.repeat(8192) }), 'at most 8192 characters'],
+    [Object.fromEntries(Array.from({ length: 257 }, (_, index) => [`m${index}`, {}])), 'at most 256 entries'],
   ])('refuses what might allow more than was meant (%#)', (given, text) => {
     expect(thrownBy(() => new DelegationScope(given))).toMatchObject({
       code: 'INVALID_ARGUMENT',

@@ -54,6 +54,13 @@ describe.each([
     expect(await verdicts(...callers)).toEqual(['ok', 'ok', 'not-allowed']);
   });
 
+  it('an issuer is met by no other that is spelt nearly so, or that names it in a subject', async () => {
+    const similar = await createTestIssuer({ issuer: issuer.issuer.replace('.', '-') });
+    const { verdicts } = await guarded({ allow: [WRITERS] }, { jwt: [issuer.jwt, similar.jwt] });
+    const callers = ['alice', issuer.principal('alice')].map((subject) => holderOf(WRITERS.claims, similar, subject));
+    expect(await verdicts(...callers)).toEqual(['not-allowed', 'not-allowed']);
+  });
+
   it("deny wins over allow, and a method's adds to its object's", async () => {
     const { verdicts } = await guarded({
       deny: ['x500:CN=trainee,O=Dev'],
