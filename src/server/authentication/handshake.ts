@@ -111,8 +111,9 @@ export class HandshakeJudge {
  * socket authorized, whatever certificate it is shown next.
  */
 export function noteFirstCertificate(socket: TLSSocket): void {
+  // A socket is announced again when its upgrade turns out to be an ordinary request.
   if (!mayRenegotiate(socket) || firstShown.has(socket)) return;
-  firstShown.set(socket, socket.authorized && !socket.authorizationError ? socket.getPeerCertificate().raw : undefined);
+  firstShown.set(socket, socket.authorizationError ? undefined : socket.getPeerCertificate().raw);
 }
 
 function mayRenegotiate(socket: TLSSocket): boolean {
