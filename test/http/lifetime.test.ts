@@ -199,8 +199,8 @@ describe('a running call', () => {
     expect((await post('S/items')).lines).toMatchObject([{ item: 'public' }, { problem: { reason: 'not-allowed' } }]);
   });
 
-  it('is sent no result past maxMessageBytes', async () => {
-    const { post } = await serveHttp({ text: () => '€'.repeat(400) }, {}, { limits: { maxMessageBytes: 1000 } });
+  it('is sent no result whose JSON is past maxMessageBytes', async () => {
+    const { post } = await serveHttp({ text: () => '\0'.repeat(200) }, {}, { limits: { maxMessageBytes: 1000 } });
     expect(await post('S/text')).toMatchObject(problem(500, 'max-message-bytes', 'ran'));
   });
 
