@@ -13,6 +13,7 @@ import { connect, failureOf, id, issuer, mirror, pki, startClient, startServer }
 
 const [REQUIRED, PREFERRED] = [{ require: [PostQuantum.YES] }, { prefer: [PostQuantum.YES] }];
 const CLASSICAL = { ecdhCurve: 'X25519:P-256' };
+const RSA = HAS_HYBRID_GROUP && (await pki.issue('server', { keyType: 'rsa' }));
 const whoami = (server, rules = {}) => server.exportObject(mirror(), { ...rules, methods: { whoami: {} } });
 const stubOf = async (ref, options = {}) => (await startClient('alice', options)).stub(ref);
 const explained = async (stub) => (await callContext(stub, 'whoami')).explain().replace(/\s+/g, ' ');
@@ -116,6 +117,7 @@ describe.runIf(HAS_HYBRID_GROUP)('a runtime that has X25519MLKEM768', () => {
   describe.each([
     ['only classical groups', CLASSICAL],
     ['only TLS 1.2', { maxVersion: 'TLSv1.2' }],
+    ['a key exchange of TLS 1.2 that needs no group', { ...RSA, maxVersion: 'TLSv1.2', ciphers: 'AES128-GCM-SHA256' }],
   ])('at a server with %s', (_name, tls) => {
     it('fails a call that requires it, although an ordinary connection is open', async () => {
       const { server, handshakes } = await startWith(tls);

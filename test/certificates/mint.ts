@@ -100,7 +100,7 @@ export const entry = ({ serial, reason = 0 }) =>
 /** In DER. `revoked` lists encoded entries, or anything with a `serial` and perhaps a `reason`. */
 export function crl(issuer, revoked: unknown[] = [], { number = 1, days = 7, extensions = [] as Buffer[] } = {}) {
   const entries = revoked.map((each) => (each instanceof Uint8Array ? each : entry(each as never)));
-  const all = sequence(authorityKeyId(issuer), extension('2.5.29.20', integer(number)), extensions);
+  const all = sequence(issuer.keyId ? authorityKeyId(issuer) : [], extension('2.5.29.20', integer(number)), extensions);
   const fields = [integer(1), ALGORITHM, issuer.subject, time(-8), time(days)];
   return signed(sequence(fields, entries.length > 0 ? sequence(entries) : [], der(0xa0, all)), issuer);
 }

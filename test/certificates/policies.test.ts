@@ -47,6 +47,8 @@ describe('a chain with policy extensions', () => {
     ],
     ['an inhibited mapping', [], [has(STAFF), REQUIRES_UNMAPPED], [has(STAFF), maps([STAFF, GUEST])], [has(GUEST)]],
     ['an inhibited anyPolicy', [], [has(STAFF), requires(0), NO_ANY], [has(ANY)]],
+    ['an inhibited anyPolicy in a CA', [], [has(STAFF), requires(0), NO_ANY], [has(ANY)], [has(STAFF)]],
+    ['no policy where the leaf itself requires one', [], [], [requires(0)]],
     ['a mapping of anyPolicy', [], [has(ANY), maps([ANY, GUEST])], [has(GUEST)]],
     ['constraints that cannot be read', [], [extension('2.5.29.36', sequence(der(0x80)))], []],
   ])('may not with %s', async (_, ...chain) => expect(await verdict(...chain)).not.toBe('ok'));

@@ -74,6 +74,29 @@ describe('requireCrl', () => {
     expect(await under(compromise, others)).toEqual([OK, OK]);
   });
 
+  it('takes a part only for the reasons, and from the issuer, that the certificate names for it', async () => {
+    const url = 'http://ca.test/1';
+    const pointing = (field) => {
+      const point = mint.sequence(mint.der(0xa0, mint.der(0xa0, mint.uri(url))), field);
+      return leaf(root, 'member', [mint.extension('2.5.29.31', mint.sequence(point))]);
+    };
+    const [someReasons, otherIssuer] = [mint.der(0x81, [Buffer.of(5, 0x60)]), mint.der(0xa2, mint.dns('other.test'))];
+    const part = crl(root, [], { extensions: [scope({ url })] });
+    const holders = [[], someReasons, otherIssuer].map(pointing);
+    expect(await verdicts([root], required(part), holders)).toEqual([OK, MISSING, MISSING]);
+  });
+
+  it('is not met by a list for attribute certificates', async () => {
+    const extensions = [mint.extension('2.5.29.28', mint.sequence(mint.integer(0xff, 0x85)), true)];
+    const loading = loadTrust(root.pem, required(crl(root, [], { extensions })));
+    await expect(loading).rejects.toMatchObject({ reason: 'crl-unsupported' });
+  });
+
+  it('needs a current version of each part', async () => {
+    const part = (only, days) => crl(root, [], { days, extensions: [scope({ only })] });
+    expect(await verdicts([root], required(part('leaves', -1), part('cas', 7)), [alice])).toEqual([STALE]);
+  });
+
   it('must be a boolean', async () => {
     await expect(loadTrust(root.pem, { requireCrl: 'yes' as never })).rejects.toThrow('requireCrl must be a boolean');
   });
@@ -95,6 +118,27 @@ describe('a delta CRL', () => {
     const released = delta([alice, bob, carol].map((each) => ({ ...each, reason: RELEASE })));
     expect(await under([base, released])).toEqual([OK, REVOKED, OK]);
     expect(await under([base, released, delta([{ ...alice, reason: HOLD }], 3)])).toEqual([REVOKED, REVOKED, OK]);
+  });
+
+  it('alone can end a hold, and only one in its own part', async () => {
+    const [held, released] = [HOLD, RELEASE].map((reason) => [{ ...alice, reason }]);
+    expect(await under([crl(root, held), crl(root, released, { number: 2 })])).toEqual([REVOKED, OK, OK]);
+    const part = scope({ only: 'cas' });
+    const elsewhere = crl(root, released, { number: 2, extensions: [part, deltaOf(1)] });
+    expect(await under([crl(root, held), crl(root, [], { extensions: [part] }), elsewhere])).toEqual([REVOKED, OK, OK]);
+  });
+
+  it('revokes a certificate that it both lists and releases', async () => {
+    const entries = [alice, { ...alice, reason: RELEASE }, { ...bob, reason: RELEASE }, bob];
+    expect(await under([crl(root), delta(entries)])).toEqual([REVOKED, REVOKED, OK]);
+  });
+
+  it('covers nothing if another key has signed its base', async () => {
+    const [branch, namesake] = [ca(root, 'Branch'), ca(undefined, 'Branch')];
+    const base = crl({ ...namesake, keyId: undefined });
+    const own = crl({ ...branch, keyId: undefined }, [], { number: 2, extensions: [deltaOf(1)] });
+    const options = { crl: [crl(root), base, own], requireCrl: true };
+    expect(await verdicts([root], options, [leaf(branch, 'dave')])).toEqual([MISSING]);
   });
 
   it('must be current, as must its base, until a complete list catches up with it', async () => {
@@ -143,6 +187,14 @@ describe('the CRL of a re-keyed CA', () => {
     const [entitled, other] = [signer(mint.SIGNS_CRLS), signer(0x80)];
     expect(await under(entitled, crl(root), crl(entitled, [revoked]))).toEqual([OK, REVOKED]);
     expect(await under(other, crl(root), crl(other, [revoked]))).toEqual([MISSING, MISSING]);
+  });
+
+  it('counts for nothing if its key may sign certificates only', async () => {
+    const isCa = mint.extension('2.5.29.19', mint.sequence(mint.integer(0xff, 1)), true);
+    const signer = mint.certificate(root, 'Issuing', [isCa, mint.keyUsage(0x04)]);
+    expect(await under(signer, crl(root), crl(signer, [revoked]))).toEqual([MISSING, MISSING]);
+    const own = { crl: [crl(root), crl(signer)], requireCrl: true };
+    expect(await verdicts([root], own, [leaf(signer, 'dave')])).toEqual(['certificate-untrusted']);
   });
 
   it('changes nothing if it is an unrelated CA of the same name', async () => {
@@ -220,5 +272,30 @@ describe('the entries of a CRL', () => {
     write('crls/a.crl', crl(root));
     const folder = write('crls/b.crl', '{ "error": "not found" }').slice(0, -6);
     await expect(loadTrust(root.pem, { crl: folder })).rejects.toMatchObject({ reason: MISSING });
+  });
+});
+
+describe('a CRL that is not well formed', () => {
+  // Its issuer is not in the trust, so no check of its signature can be what refuses it.
+  const stranger = ca(undefined, 'Stranger');
+  const [serial, date] = [mint.integer(1), mint.der(0x17, '240101000000Z')];
+  const listing = (...fields) => crl(stranger, [mint.sequence(...fields)]);
+  const withValue = (hex) =>
+    listing(serial, date, mint.sequence(mint.sequence(mint.oid('1.2.3.4'), Buffer.from(hex, 'hex'))));
+  const load = (der) => loadTrust(root.pem, { crl: mint.pem('X509 CRL', der) });
+
+  it.each([
+    ['a tag of several bytes', withValue('1f0100')],
+    ['a reserved length', withValue('04ff')],
+    ['an indefinite length', withValue('0480')],
+    ['a length past the end', withValue('040500')],
+    ['an entry that is a set', crl(stranger, [mint.der(0x31, serial, date)])],
+    ['an entry without a date', listing(serial)],
+    ['an entry with a fourth field', listing(serial, date, mint.sequence(), serial)],
+    ['a name of over 64 KiB', crl({ ...stranger, subject: mint.nameOf('x'.repeat(66_000)) })],
+    ['another value after it', Buffer.concat([crl(stranger), crl(root, [alice])])],
+  ])('is refused for %s', async (_, der) => {
+    await load(withValue('040100'));
+    await expect(load(der)).rejects.toMatchObject({ reason: 'crl-malformed' });
   });
 });

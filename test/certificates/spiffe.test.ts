@@ -1,12 +1,25 @@
 import { AuthenticationPermission, currentCall, loadIdentity, loadTrust, ServerMinPrincipal } from 'securecall';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { signGrant } from '../../src/credentials/grants/sign.js';
 import { verifyGrant } from '../../src/credentials/grants/verify.js';
 import { namesAccepted } from '../../src/client/connections/certificate-names.js';
 import { describeWith, works } from '../support/programs.js';
 import { rawClient } from '../support/raw-peer.js';
 import { failureOf, id, mirror, pki, startClient, startServer } from '../support/world.js';
-import { altNames, bundleKey, ca, certificate, dns, jks, keyUsage, leaf, uri } from './mint.js';
+import {
+  altNames,
+  bundleKey,
+  ca,
+  certificate,
+  der,
+  dns,
+  extension,
+  jks,
+  keyUsage,
+  leaf,
+  sequence,
+  uri,
+} from './mint.js';
 import { peerFrom, reasonOf, workshop } from './workshop.js';
 
 const { path, write, run } = workshop();
@@ -146,6 +159,29 @@ describe('a root', () => {
     await expect(swapped).rejects.toMatchObject({ reason: 'trust-domain-mismatch' });
   });
 
+  it('is held to the domain that it names, however it spells that', async () => {
+    const spire = ca(undefined, 'SPIRE', [altNames(uri('SPIFFE://Partner.test/'))]);
+    expect(provedBy(await loadTrust(spire.pem), leaf(spire, 'alice'))).not.toContain(id('alice'));
+  });
+
+  it('that has become bound no longer proves the address of a server that has no other name to lose', () => {
+    const names = altNames(uri(SHOP), der(0x87, Buffer.of(127, 0, 0, 1)));
+    const seenBefore = peerFrom(certificate(partner, '', [names], { subject: sequence() }).chain);
+    expect(reasonOf(trust.standingOf(seenBefore, Date.now()))).toBe('certificate-untrusted');
+    expect(provedBy(trust, { chain: seenBefore.chain.join('') })).toEqual([SHOP]);
+  });
+
+  it('is followed in its file, even where two domains only trade their roots', async () => {
+    const save = (...roots) => ['partner', 'dev'].map((name, at) => write(`${name}-root.crt`, roots[at].pem));
+    const [first, second] = save(partner, ours);
+    const followed = await loadTrust([], { trustDomains: { 'partner.test': first, 'dev.test': second } });
+    onTestFinished(() => followed.close());
+    const carol = leaf(ours, CAROL);
+    expect(provedBy(followed, carol)).toBe('certificate-untrusted');
+    save(ours, partner);
+    await expect.poll(() => provedBy(followed, carol)).toEqual([CAROL]);
+  });
+
   it.each([
     [{ 'spiffe://partner.test': partner.pem }],
     [{ 'Partner.test': partner.pem }],
@@ -165,6 +201,7 @@ describe('a leaf', () => {
     ['another URI beside its id', certificate(ours, 'x', [altNames(uri(CAROL), uri('urn:x:1'))])],
     ['an id without a path', certificate(ours, 'x', [altNames(uri('spiffe://partner.test'), dns('a.test'))])],
     ['the mark of a CA', ca(ours, 'x', [altNames(uri(CAROL))])],
+    ['the mark of a CA and no key usage', leaf(ours, 'x', [extension('2.5.29.19', sequence(der(1, Buffer.of(0xff))))])],
     ['the right to sign certificates', leaf(ours, 'x', [keyUsage(0x84)])],
     ['the right to sign CRLs', leaf(ours, 'x', [keyUsage(0x82)])],
   ])('with %s proves no SPIFFE id, and keeps its other names', (_, { chain }) => {
@@ -198,6 +235,9 @@ describe('a trust from a SPIFFE bundle or a JKS file', () => {
     ['a key without its certificate', JSON.stringify({ keys: [{ use: 'x509-svid' }] }), 'certificate-malformed'],
     ['the bundles of several domains', `{ "trust_domains": { "dev.test": ${bundle} } }`, 'unsupported-format'],
     ['half a store', store.subarray(0, 500), 'file-damaged'],
+    ['a store of a later version', jks([], 'gehäim').with(7, 3), 'file-damaged'],
+    ['a store with more entries than it counts', store.with(11, 1), 'file-damaged'],
+    ['a store of over 1,000 certificates', jks(Array(1001).fill(ours), 'gehäim'), 'file-too-large'],
     ['a store with another password', jks([ours], 'other'), 'passphrase-wrong'],
   ])('refuses %s', async (_, source, reason) => {
     await expect(loadTrust(source, { passphrase: 'gehäim' })).rejects.toMatchObject({

@@ -112,6 +112,18 @@ describe('policy diff', () => {
     ]);
   });
 
+  it("does not guess at a change to a client's permissions, or at two templates that one issuer may fit", () => {
+    const delegating = (to) => ({ client: { permissions: [{ delegate: { to } }] } });
+    expect(between(delegating(id('a')), delegating(id('a')))).toEqual(NO_CHANGE);
+    expect(between(delegating(id('a')), delegating(id('*'))).undecided).toMatchObject([{ subject: 'client' }]);
+
+    const [allow, deny] = ['https://m/{tenantid}/a', 'https://m/b/{tenantid}'].map((issuer) => [
+      { issuer, claims: { n: 1 } },
+    ]);
+    const { undecided } = forMethod({ allow, deny }, { allow });
+    expect(undecided).toContainEqual(expect.objectContaining({ message: expect.stringContaining('two templates') }));
+  });
+
   it('does not guess where the answer depends on the day, or on more combinations than it can try', () => {
     const timed = (bound) => ({ allow: 'authenticated', require: [bound] });
     const hourly = timed({ DelegationRelativeTime: { maxStop: 3_600_000 } });

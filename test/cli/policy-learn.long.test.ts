@@ -19,3 +19,22 @@ it('learns from two million lines, and past one of 256 MiB, with a heap of 48 Mi
     new Array(7).fill(100),
   );
 }, 300_000);
+
+const call = (name, object = 'Bank') =>
+  `${JSON.stringify({ principals: [`jwt:i#${name}`], actors: [], object, method: 'pay', decision: 'allowed' })}\n`;
+const callsBy = (count, length) =>
+  Array.from({ length: count }, (_, at) => call(at.toString(36).padEnd(length, 'x'))).join('');
+
+it.each([
+  ['more bytes than a policy may have', () => callsBy(700, 1900)],
+  ['more words than a policy may have', () => callsBy(41_000, 0)],
+  ['more text than it keeps in memory', () => callsBy(20, 900_000)],
+])('prints no policy for callers that take %s', async (_, log) => {
+  const { code, stdout, stderr } = await start(['policy', 'learn'], { input: log() }).ended;
+  expect([code, stdout.length, stderr]).toEqual([2, 0, expect.stringContaining('--group')]);
+});
+
+it('leaves out an object whose name YAML takes for a merge, and keeps the others', async () => {
+  const { code, stdout } = await start(['policy', 'learn'], { input: call('a') + call('a', '<<') }).ended;
+  expect([code, Object.keys(parse(stdout).objects)]).toEqual([1, ['Bank']]);
+});

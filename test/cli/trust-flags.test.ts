@@ -32,3 +32,8 @@ it("takes a partner's server for its SPIFFE id alone", async () => {
   expect(byId.code).toBe(0);
   expect(byHost.text).toContain('not for host names');
 });
+
+it('never drops --require-crl for want of roots', async () => {
+  const refused = await securecall('list', await registryAt(), '--require-crl');
+  expect(refused).toMatchObject({ code: 2, text: expect.stringContaining('--require-crl needs --ca') });
+});

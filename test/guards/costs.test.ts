@@ -101,6 +101,14 @@ describe('a registry', () => {
     },
   );
 
+  it('makes no stub of a reference that a reader sends', async () => {
+    const server = await startServer();
+    await createRegistry(server);
+    const fields = { object: 'registry', endpoints: server.endpoints, methods: { lookup: {} } };
+    const registry = (await startClient('alice')).stub(RemoteRef.fromJSON(reference(fields)));
+    expect((await failureOf(registry.lookup(registry))).reason).toBe('reference-not-allowed');
+  });
+
   it('refuses an oversized reference before reading its hints', async () => {
     const server = await startServer();
     await createRegistry(server, { writers: 'anyone' });

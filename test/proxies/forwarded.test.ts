@@ -81,6 +81,7 @@ describe('a forwarded certificate', () => {
     ['XFCC with names alone', `${hash(alice)};URI=${id('alice')}`, /set_current_client_cert_details/],
     ['XFCC with an open quote', `Cert="${pem(alice)}";Subject=",${xfcc(bob)}`, /not well-formed/],
     ['a list with an empty item', `${base64(alice)},`, /is not a certificate/],
+    ['base64 that goes on after its end', `${base64(alice)}=${base64(bob)}`, /is not a certificate/],
     ['two forms together', `${pem(alice)},${base64(bob)}`, /other text/],
     ['two certificates in one DER', Buffer.concat([alice.raw, bob.raw]).toString('base64'), /cannot be read/],
     ['a chain that is too long', base64(alice, ...Array(10).fill(root)), /10 certificates/],

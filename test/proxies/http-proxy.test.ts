@@ -99,12 +99,16 @@ describe('`httpProxy`', () => {
     await expect.poll(() => proxy.open).toBe(0);
   });
 
-  it.each([true, '', 'proxy.test:3128', 'socks5://me:hunter2@proxy.test', 'http://me:hunter2@proxy.test/proxy.pac'])(
-    'is refused as %j',
-    (httpProxy) => {
-      expect(() => createClient({ httpProxy })).toThrow(/^createClient: httpProxy must be 'env' or a URL [^@]*$/);
-    },
-  );
+  it.each([
+    true,
+    '',
+    'proxy.test:3128',
+    'socks5://me:hunter2@proxy.test',
+    'ftp://proxy.test/',
+    'http://me:hunter2@proxy.test/proxy.pac',
+  ])('is refused as %j', (httpProxy) => {
+    expect(() => createClient({ httpProxy })).toThrow(/^createClient: httpProxy must be 'env' or a URL [^@]*$/);
+  });
 
   it('is refused beside createSocket', () => {
     expect(() => createClient({ httpProxy: 'env', createSocket() {} })).toThrow(/only one of them/);

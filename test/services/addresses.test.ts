@@ -1,5 +1,5 @@
 import { connect } from 'node:net';
-import { callContext, refOf } from 'securecall';
+import { callContext, refOf, RemoteRef } from 'securecall';
 import { expect, it } from 'vitest';
 import { fakeClock } from '../support/fake-clock.js';
 import { describeWith } from '../support/programs.js';
@@ -86,6 +86,13 @@ describeWith('a second loopback address', hasMoreLoopback, 'a service whose host
     expect(await bank.where()).toBe(B);
   });
 
+  it('has 1,024 of them at most', async () => {
+    const { url } = await startReplicas([A]);
+    resolveTo([A, ...Array.from({ length: 1100 }, (_, at) => `127.1.${at >> 7}.${(at & 127) + 1}`)]);
+    const bank = (await startClient('alice')).service(url, Bank);
+    expect((await callContext(bank, 'where')).attempts).toHaveLength(1024);
+  });
+
   it('leaves the name to createSocket', async () => {
     const { url, port } = await startReplicas([B]);
     const zone = resolveTo(ADDRESSES);
@@ -93,5 +100,34 @@ describeWith('a second loopback address', hasMoreLoopback, 'a service whose host
     const createSocket = ({ host }) => (asked.push(host), connect(port, B));
     expect(await answering((await startClient('alice', { createSocket })).service(url, Bank))).toEqual([B]);
     expect([asked, zone.lookups]).toEqual([[HOST], 0]);
+  });
+});
+
+describeWith('a second loopback address', hasMoreLoopback, 'a reference whose host has several addresses', () => {
+  const at = (port) => {
+    const fields = { version: 1, server: '', object: 'o', name: 'o', methods: { ask: {} } };
+    return RemoteRef.fromJSON({ ...fields, endpoints: [`wss://${HOST}:${port}/`] });
+  };
+
+  it('is dialled at four of them at once, and no more', async () => {
+    const addresses = [1, 2, 3, 4, 5, 6].map((last) => `127.0.0.${last}`);
+    const listeners = [];
+    for (const address of addresses) listeners.push(await listenTcp(listeners[0]?.port ?? 0, address));
+    resolveTo(addresses);
+    const clock = fakeClock();
+    const failed = failureOf((await startClient('alice', { clock })).stub(at(listeners[0].port)).ask());
+    const dialled = () => listeners.filter(({ sockets }) => sockets.length > 0).length;
+    await expect.poll(dialled).toBe(1);
+    await clock.advance(10_000);
+    expect([(await failed).reason, dialled()]).toEqual(['connect-timeout', 4]);
+  });
+
+  it('is not dialled at the next after a failure that no address can mend', async () => {
+    const { port } = await startReplicas([A]);
+    const next = await listenTcp(port, B, (socket) => socket.destroy());
+    resolveTo([A, B]);
+    const client = await startClient('alice', { clock: fakeClock(), headers: () => ({ Host: 'other' }) });
+    expect((await failureOf(client.stub(at(port)).ask())).code).toBe('INVALID_ARGUMENT');
+    expect(next.sockets).toEqual([]);
   });
 });

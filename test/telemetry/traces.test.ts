@@ -1,5 +1,12 @@
 import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
-import { AuthenticationPermission, createRegistry, currentCall, Delegation, withOptions } from 'securecall';
+import {
+  AuthenticationPermission,
+  createRegistry,
+  currentCall,
+  Delegation,
+  RemoteError,
+  withOptions,
+} from 'securecall';
 import { openTelemetry } from 'securecall/opentelemetry';
 import { describe, expect, it } from 'vitest';
 import { rawClient } from '../support/raw-peer.js';
@@ -136,6 +143,16 @@ describe("a call's spans", () => {
     expect(statuses('thing/fail')).toEqual(['APPLICATION_ERROR', 'APPLICATION_ERROR']);
     const recorded = spans().map(({ attributes, events, status }) => [attributes, events, status]);
     expect(JSON.stringify(recorded)).not.toContain('hunter2');
+  });
+
+  it("take no code of an application's making, and only printable text as a reason", async () => {
+    const fail = () =>
+      Promise.reject(Object.assign(new RemoteError('INTERNAL', ''), { code: 'hunter2', reason: 'a\nb' }));
+    await failureOf((await traced({ fail })).stub.fail());
+    expect(spanOf('thing/fail', SpanKind.SERVER).attributes).toMatchObject({
+      'rpc.status_code': 'APPLICATION_ERROR',
+      'securecall.reason': 'a\\u{a}b',
+    });
   });
 
   it('agree that a failure further on is not their own', async () => {

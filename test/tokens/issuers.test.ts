@@ -183,14 +183,17 @@ describe('actorClaim', () => {
 });
 
 describe('actorToken', () => {
-  async function exchangeWith(options) {
+  async function exchangeWith(options, clock?) {
     const site = await httpServer(async () => ({
       access_token: await key.sign({ ...carol, act: { sub: 'gateway' } }),
     }));
-    const { verifier, verify } = verifierFor({
-      ...issuer.jwt,
-      exchange: { ...EXCHANGE, tokenEndpoint: site.url, ...options },
-    });
+    const { verifier, verify } = verifierFor(
+      {
+        ...issuer.jwt,
+        exchange: { ...EXCHANGE, tokenEndpoint: site.url, ...options },
+      },
+      { clock },
+    );
     const token = await issuer.token('carol');
     return { site, exchange: async () => verifier.exchange(token, await verify(token)) };
   }
@@ -204,6 +207,12 @@ describe('actorToken', () => {
     await exchange();
     const { form } = site.requests[0];
     expect([form.actor_token, form.actor_token_type]).toEqual([token, type]);
+  });
+
+  it('stops the exchange if its source never answers', async () => {
+    const clock = manualClock();
+    const { exchange } = await exchangeWith({ actorToken: () => new Promise(() => clock.advance(5000)) }, clock);
+    expect((await failure(exchange())).reason).toBe('token-source');
   });
 
   it.each([() => Promise.reject(new Error('hunter2')), async () => undefined])(

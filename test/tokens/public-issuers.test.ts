@@ -40,8 +40,11 @@ it.each([
   expect(warnings).toEqual([]);
 });
 
-it('a registry that every subject of a public issuer may write to is warned of', async () => {
-  const { server, warnings } = await setUp();
-  await createRegistry(server, { writers: { 'ci/': 'authenticated' } });
-  expect(warnings).toMatchObject([{ object: 'registry', methods: expect.arrayContaining(['bind']) }]);
-});
+it.each(['authenticated', [`jwt:${GITHUB}#*`]].map((each) => [each]))(
+  'a registry that every subject of a public issuer may write to, as %j, is warned of',
+  async (allow) => {
+    const { server, warnings } = await setUp();
+    await createRegistry(server, { writers: { 'ci/': allow } });
+    expect(warnings).toMatchObject([{ object: 'registry', methods: expect.arrayContaining(['bind']) }]);
+  },
+);

@@ -1,7 +1,7 @@
 // Java's JKS and JCEKS key stores, as far as a trust needs them. Their certificates are not encrypted.
 import { createHash } from 'node:crypto';
 import { badCredential, damagedBinary } from '../x509/problem.js';
-import { type Block, MAX_BLOCKS } from './pem.js';
+import type { Block } from './pem.js';
 import { passphraseProblem, spellingsOf } from './private-key.js';
 
 /** The label of a private key in such a store. It is never opened. */
@@ -48,8 +48,6 @@ function entriesIn(content: Buffer, name: string): Block[] {
 
   const blocks: Block[] = [];
   for (let count = number(); count > 0; count--) {
-    // The caller refuses so many.
-    if (blocks.length > MAX_BLOCKS) return blocks;
     const [kind] = [number(), text(), take(DATE_BYTES)];
     if (kind === TRUSTED_CERTIFICATE) {
       blocks.push({ label: 'CERTIFICATE', der: certificate() });

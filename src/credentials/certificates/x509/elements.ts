@@ -21,14 +21,8 @@ export function* elementsIn(bytes: Buffer): Generator<Element, void> {
     const tag = bytes[at]!;
     const start = lenBlock.fromBER(bytes, at + 1, bytes.length - at - 1);
     const end = start + lenBlock.length;
-    if (
-      (tag & LONG_TAG) === LONG_TAG ||
-      start <= at ||
-      lenBlock.isIndefiniteForm ||
-      !(start <= end && end <= bytes.length)
-    ) {
-      throw new Error('not DER');
-    }
+    const fits = at < start && start <= end && end <= bytes.length;
+    if (!fits || lenBlock.isIndefiniteForm || (tag & LONG_TAG) === LONG_TAG) throw new Error('not DER');
     yield { tag, bytes: bytes.subarray(at, end), content: bytes.subarray(start, end) };
     at = end;
   }
