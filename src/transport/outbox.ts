@@ -19,9 +19,9 @@ import { forPeer, type Payload } from '../wire/values/payload.js';
 import { pack } from '../wire/writer.js';
 import type { Channel } from './channel.js';
 
-// Small enough that the peer works on one frame while the next is being filled, and that it fits a TLS record.
-const BATCH_BYTES = 8 * 1024;
-// Likewise for small calls, of which all that are in flight could otherwise travel together, and leave one end idle.
+// A frame fits one TLS record. It must stay well below LARGE_BYTES, since a large value is sent without being queued.
+const BATCH_BYTES = 15 * 1024;
+// So that the peer works on one frame while the next is being filled, even if the calls are small.
 const BATCH_CALLS = 48;
 /** With this much unsent, the peer or the network is not keeping up. */
 export const BACKLOG_BYTES = 64 * 1024;
