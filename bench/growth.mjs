@@ -14,7 +14,7 @@ async function idle(plan) {
       const after = await server('memory');
       return { rss: (after.rss - before.rss) / count, heap: (after.heapUsed - before.heapUsed) / count };
     });
-  return { securecall: [await measure('securecall')()], ws: [await measure('ws')()] };
+  return { plain: [await measure('plain')()], ws: [await measure('ws')()] };
 }
 
 const heap = (plan) =>
@@ -22,27 +22,29 @@ const heap = (plan) =>
     const samples = [];
     // The first batch warms up.
     for (let batch = 0; batch <= 10; batch++) {
-      await client('echo', { payload: 'text', inFlight: 128, calls: plan.of(500_000) });
+      await client('run', { workload: 'service', inFlight: 128, calls: plan.of(500_000) });
       samples.push({ client: (await client('memory')).heapUsed, server: (await server('memory')).heapUsed });
     }
     return samples;
   });
 
 const slowReader = (plan) =>
-  withPairs(['securecall'], async ({ client, server }) => {
-    const { rate } = await client('stream', { mebibytes: plan.of(1024), pauseEvery: 2 });
-    return { rate, client: (await client('memory')).peak, server: (await server('memory')).peak };
+  withPairs(['plain'], async ({ client, server }) => {
+    await client('stream', { mebibytes: plan.of(1024), pauseEvery: 2 });
+    return { client: (await client('memory')).peak, server: (await server('memory')).peak };
   });
 
 const exportAndUse = (what) => async (pair, count) => {
-  const exported = await pair.server('timed', 'exportMore', { [what]: count });
+  const exported = await pair.server('timed', what, count);
   return exported.ms + (await pair.client('timed', 'use', exported.result)).ms;
 };
 const open = (what) => async (pair, count) => (await pair.client('timed', what, count)).ms;
 const DIMENSIONS = {
-  connections: [500, open('connections')],
+  connections: [300, open('connections')],
+  methods: [100, exportAndUse('methods')],
+  'policy entries': [1000, exportAndUse('policyEntries')],
   objects: [10_000, exportAndUse('objects')],
-  logins: [500, open('logins')],
+  logins: [200, open('logins')],
   constraints: [200, exportAndUse('constraints')],
 };
 
@@ -57,8 +59,8 @@ async function scaling(plan) {
     for (let start = 0; start < plan.starts; start++) {
       await withPairs(['scaling', 'scaling'], async (few, many) => {
         setUps.push((await grow(many, 10 * count)) / (await grow(few, count)));
-        const calls = (pair) => () => pair.client('echo', { payload: 'text', inFlight: 128, ms: plan.ms });
-        const more = await interleave({ few: calls(few), many: calls(many) }, plan.rounds / plan.starts, plan.warmUps);
+        const calls = (pair) => () => pair.client('run', { workload: 'text', inFlight: 128, ms: plan.ms });
+        const more = await interleave({ few: calls(few), many: calls(many) }, plan.rounds, plan.warmUps);
         for (const size of ['few', 'many']) rates[size].push(...more[size]);
       });
     }
@@ -67,4 +69,11 @@ async function scaling(plan) {
   return results;
 }
 
-export const growth = { idle, heap, slowReader, scaling, lookup };
+const payload = (plan) =>
+  withPairs(['securecall'], ({ client }) => {
+    const calls = (workload) => () => client('run', { workload, inFlight: 1, ms: plan.ms });
+    const contenders = { nested: calls('nested'), nestedTenfold: calls('nestedTenfold') };
+    return interleave(contenders, plan.starts * plan.rounds, plan.warmUps);
+  });
+
+export const growth = { idle, heap, slowReader, scaling, payload, lookup };

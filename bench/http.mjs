@@ -13,8 +13,8 @@ const WORKS = [
 ];
 
 await withPairs([OURS, 'http/connect', 'http/orpc', 'http/bare'], async (...pairs) => {
-  for (const [title, payload, inFlight] of WORKS) {
-    const contenders = pairs.map(({ peer, client }) => [peer, () => client('echo', { payload, inFlight, ms })]);
+  for (const [title, workload, inFlight] of WORKS) {
+    const contenders = pairs.map(({ peer, client }) => [peer, () => client('run', { workload, inFlight, ms })]);
     const results = await interleave(Object.fromEntries(contenders), rounds, warmUps);
     console.log(`\n${title}`);
     for (const { peer } of pairs) {

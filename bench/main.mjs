@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
 import { growth } from './growth.mjs';
-import { chart, tables } from './report.mjs';
+import { tables } from './report.mjs';
 import { speed } from './speed.mjs';
 
 const works = { ...speed, ...growth };
@@ -17,9 +17,9 @@ const plan = {
   quick,
   peers: values.peers?.split(','),
   starts: quick ? 1 : 3,
-  warmUps: quick ? 1 : 4,
-  rounds: quick ? 1 : 21,
-  ms: quick ? 50 : 400,
+  warmUps: quick ? 0 : 3,
+  rounds: quick ? 1 : 5,
+  ms: quick ? 50 : 300,
   of: (size) => (quick ? Math.ceil(size / 100) : size),
 };
 const results = {};
@@ -38,8 +38,6 @@ async function publish(major) {
   const [begin, end] = [`<!-- node-${major} -->`, `<!-- /node-${major} -->`];
   const [before, rest] = readFileSync(page, 'utf8').split(begin);
   if (rest === undefined) return console.log(`docs/performance.md has no section for Node ${major}.`);
-  const image = `performance-node-${major}.svg`;
-  const section = [begin, `![Calls a second on Node ${major}](${image})`, tables(results), end].join('\n\n');
-  writeFileSync(`${import.meta.dirname}/../docs/${image}`, chart(results));
+  const section = [begin, tables(results), end].join('\n\n');
   writeFileSync(page, await format(before + section + rest.split(end)[1], style));
 }

@@ -2,6 +2,9 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { createTestIssuer, createTestPki } from '../dist/testing/index.js';
 
+// So that an answer that never comes fails the run.
+const MAX_LIFE_MS = 300_000;
+
 const pki = await createTestPki();
 const issuer = await createTestIssuer();
 const credentials = {
@@ -16,7 +19,10 @@ async function startWorker(peer, role) {
   const flags = profile
     ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${peer}-${role}.cpuprofile`]
     : [];
-  const child = fork(`${import.meta.dirname}/worker.mjs`, [peer], { execArgv: ['--expose-gc', ...flags] });
+  const child = fork(`${import.meta.dirname}/worker.mjs`, [peer], {
+    execArgv: ['--expose-gc', ...flags],
+    signal: AbortSignal.timeout(MAX_LIFE_MS),
+  });
   const exited = once(child, 'exit');
   const failed = exited.then(([code]) => Promise.reject(new Error(`the ${role} of ${peer} exited with ${code}`)));
   failed.catch(() => undefined);

@@ -11,6 +11,7 @@ const PARTS = {
   'TLS and the kernel': /^ (writeBuffer|writev|\(program\))$|stream_base_commons (handleWriteReq|writevGeneric)$/,
   ws: /node_modules\/ws\//,
   msgpackr: /node_modules\/msgpackr\//,
+  zod: /node_modules\/zod\//,
   Collector: /\(garbage collector\)/,
   AsyncLocalStorage: /async_hooks|async_local_storage|async_context_frame/,
   securecall: /\/dist\//,
@@ -35,11 +36,13 @@ function shares(file) {
 }
 
 const [work] = process.argv.slice(2);
-if (!Object.hasOwn(speed, work) || work.startsWith('logins')) throw new Error('name a work, such as busy or lone');
+const WORKS = ['service', 'object', 'serviceLone', 'objectLone', 'nested', 'bytes', 'stream'];
+if (!WORKS.includes(work)) throw new Error(`name one of ${WORKS.join(', ')}`);
+const peer = work === 'bytes' || work === 'stream' ? 'plain' : 'securecall';
 const folder = (process.env.BENCH_PROFILE = mkdtempSync(join(tmpdir(), 'securecall-profile-')));
 try {
-  await speed[work]({ peers: ['securecall'], starts: 1, rounds: 9, ms: 2000, of: (size) => size });
-  const [client, server] = ['client', 'server'].map((role) => shares(join(folder, `securecall-${role}.cpuprofile`)));
+  await speed[work]({ peers: [peer], starts: 1, rounds: 9, ms: 2000, of: (size) => size });
+  const [client, server] = ['client', 'server'].map((role) => shares(join(folder, `${peer}-${role}.cpuprofile`)));
   console.table(
     Object.fromEntries(
       Object.keys(PARTS).map((part) => [part, { 'client %': client[part], 'server %': server[part] }]),

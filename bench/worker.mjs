@@ -1,6 +1,7 @@
 // One end of one peer, in a process of its own. It does what the parent asks, and answers with the result.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CHUNK, payloads } from './payloads.mjs';
+import { median } from './rounds.mjs';
+import { CHUNK, holds, workloads } from './workloads.mjs';
 
 const peer = await import(`./peers/${process.argv[2]}.mjs`);
 const idle = [];
@@ -11,8 +12,6 @@ function check(isRight) {
   if (!isRight) throw new Error(`${process.argv[2]} gave a wrong answer`);
 }
 
-const percentile = (sorted, share) => 1000 * sorted[Math.floor(share * sorted.length)];
-
 const tasks = {
   serve: (credentials) => peer.serve(credentials),
 
@@ -22,29 +21,23 @@ const tasks = {
     return Object.keys(client);
   },
 
-  /** Keeps `inFlight` calls going for `ms`, or until `calls` are done. */
-  async echo({ payload, operation = payload, inFlight, ms = Infinity, calls = Infinity }) {
-    const { value, glance, inspect } = payloads[payload];
-    const call = client[operation];
-    check(inspect(await call(value)));
-    const times = [];
+  /** Keeps `inFlight` calls going for `ms`, or until `calls` are done. `as` names another operation to call. */
+  async run({ workload, as, inFlight, ms = Infinity, calls = Infinity }) {
+    const { method, call, expected, glance } = workloads[workload];
+    const api = as ? { [method]: client[as] } : client;
+    check(holds(await call(api, 1), expected(1)));
     const start = performance.now();
-    let [done, over] = [0, false];
-    const timer = ms < Infinity && setTimeout(() => (over = true), ms);
-    const untimed = async () => {
-      for (; !over && done < calls; done++) check(glance(await call(value)));
-    };
-    const timed = async () => {
-      for (let last = start, now; !over; done++, last = now) {
-        check(glance(await call(value)));
-        times.push((now = performance.now()) - last);
+    let [begun, isOver] = [0, false];
+    const timer = ms < Infinity && setTimeout(() => (isOver = true), ms);
+    const keepCalling = async () => {
+      while (!isOver && begun < calls) {
+        const n = begun++;
+        check(glance(await call(api, n), n));
       }
     };
-    await Promise.all(Array.from({ length: inFlight }, inFlight === 1 ? timed : untimed));
-    const rate = (1000 * done) / (performance.now() - start);
+    await Promise.all(Array.from({ length: inFlight }, keepCalling));
     clearTimeout(timer);
-    const sorted = Float64Array.from(times).sort();
-    return { rate, p50: percentile(sorted, 0.5), p99: percentile(sorted, 0.99) };
+    return { rate: (1000 * begun) / (performance.now() - start) };
   },
 
   /** `pauseEvery`: the reader sleeps for a millisecond after that many chunks. */
@@ -62,17 +55,17 @@ const tasks = {
 
   /** Connects and calls, one connection after another. Gives the median time. */
   async firstCall({ count, keep = false }) {
-    const { value, glance } = payloads.text;
+    const { call, glance } = workloads.text;
     const times = [];
     for (let n = 0; n < count; n++) {
       const start = performance.now();
       const fresh = await reconnect();
-      check(glance(await fresh.text(value)));
+      check(glance(await call(fresh)));
       times.push(performance.now() - start);
       if (keep) idle.push(fresh);
       else await Promise.all([fresh.close(), sleep(1)]);
     }
-    return { us: percentile(Float64Array.from(times).sort(), 0.5) };
+    return { us: 1000 * median(times) };
   },
 
   async memory() {

@@ -1,4 +1,5 @@
 import { createBirpc } from 'birpc';
+import { checked, mapMethods } from './methods.mjs';
 import { listen, open } from './wss.mjs';
 
 const over = (socket) => ({
@@ -10,12 +11,11 @@ const over = (socket) => ({
 
 export async function serve(credentials) {
   const { sockets, url } = await listen(credentials);
-  sockets.on('connection', (socket) => createBirpc({ echo: (value) => value }, over(socket)));
+  sockets.on('connection', (socket) => createBirpc(checked, over(socket)));
   return url;
 }
 
 export async function connect(credentials, url) {
   const rpc = createBirpc({}, over(await open(credentials, url)));
-  const echo = (value) => rpc.echo(value);
-  return { text: echo, nested: echo };
+  return mapMethods((_, name) => rpc[name]);
 }

@@ -1,6 +1,6 @@
 // securecall under each kind of login. All three are called from one gateway process, so that only the login differs.
 import { AuthenticationPermission, currentCall, Delegation, loadIdentity, RemoteRef } from '../../dist/index.js';
-import { CLIENT, exportEcho, startClient, startServer } from './securecall.mjs';
+import { CLIENT, exportEcho, startClient, startServer } from './plain.mjs';
 
 const GATEWAY = 'spiffe://dev.test/gateway';
 

@@ -1,4 +1,4 @@
-// Default options, a required ClientAuthentication.YES and an allow list.
+// securecall without a contract, for the comparisons with bare ws. It has default options and an allow list.
 import {
   ClientAuthentication,
   createClient,
@@ -7,7 +7,7 @@ import {
   loadTrust,
   RemoteRef,
 } from '../../dist/index.js';
-import { CHUNK } from '../payloads.mjs';
+import { CHUNK } from '../workloads.mjs';
 
 export const CLIENT = 'spiffe://dev.test/client';
 
@@ -52,5 +52,5 @@ export async function connect(credentials, reference) {
   const stream = async (count, onChunk) => {
     for await (const chunk of stub.chunks(count)) await onChunk(chunk);
   };
-  return { text: call, nested: call, bytes: call, stream, close: () => client.close() };
+  return { text: call, bytes: call, stream, close: () => client.close() };
 }

@@ -2,6 +2,7 @@ import { createTRPCClient, createWSClient, wsLink } from '@trpc/client';
 import { initTRPC } from '@trpc/server';
 import { applyWSSHandler } from '@trpc/server/adapters/ws';
 import { WebSocket } from 'ws';
+import { mapMethods } from './methods.mjs';
 import { listen, socketOptions } from './wss.mjs';
 
 globalThis.WebSocket ??= WebSocket;
@@ -9,8 +10,13 @@ globalThis.WebSocket ??= WebSocket;
 export async function serve(credentials) {
   const { sockets, url } = await listen(credentials);
   const t = initTRPC.create();
-  const echo = t.procedure.input((value) => value).mutation(({ input }) => input);
-  applyWSSHandler({ wss: sockets, router: t.router({ echo }) });
+  const procedures = mapMethods(({ input, output, run }) =>
+    t.procedure
+      .input(input)
+      .output(output)
+      .mutation((call) => run(call.input)),
+  );
+  applyWSSHandler({ wss: sockets, router: t.router(procedures) });
   return url;
 }
 
@@ -21,6 +27,5 @@ export function connect(credentials, url) {
     }
   }
   const client = createTRPCClient({ links: [wsLink({ client: createWSClient({ url, WebSocket: WithCertificate }) })] });
-  const echo = (value) => client.echo.mutate(value);
-  return { text: echo, nested: echo };
+  return mapMethods((_, name) => (value) => client[name].mutate(value));
 }

@@ -1,6 +1,6 @@
 // No RPC: each message comes back as it is. On the path /stream, a number asks for that many chunks.
 import { once } from 'node:events';
-import { CHUNK } from '../payloads.mjs';
+import { CHUNK } from '../workloads.mjs';
 import { listen, open } from './wss.mjs';
 
 export async function serve(credentials) {

@@ -19,8 +19,8 @@ export async function listen(credentials) {
 
 export const socketOptions = (credentials) => ({ ...clientTls(credentials), perMessageDeflate: false });
 
-export async function open(credentials, url) {
-  const socket = new WebSocket(url, socketOptions(credentials));
+export async function open(credentials, url, protocol = []) {
+  const socket = new WebSocket(url, protocol, socketOptions(credentials));
   await once(socket, 'open');
   return socket;
 }

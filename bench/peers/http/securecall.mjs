@@ -1,6 +1,6 @@
 // Default options and an allow list. It alone looks at who is calling.
 import { defineContract } from '../../../dist/index.js';
-import { CLIENT, startServer } from '../securecall.mjs';
+import { CLIENT, startServer } from '../plain.mjs';
 import { caller, mapSchemas } from './shared.mjs';
 
 export async function serve(credentials) {

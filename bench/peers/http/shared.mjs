@@ -3,17 +3,11 @@ import { once } from 'node:events';
 import { createServer } from 'node:https';
 import { connect } from 'node:tls';
 import { z } from 'zod';
+import { Orders } from '../methods.mjs';
 import { clientTls, serverTls } from '../wss.mjs';
 
-const Order = z.object({
-  id: z.int(),
-  customer: z.object({ name: z.string(), email: z.string(), active: z.boolean() }),
-  lines: z.array(z.object({ sku: z.string(), quantity: z.int(), price: z.number() })),
-  tags: z.array(z.string()),
-});
-
 /** Each peer checks both the argument and the result with these. */
-export const schemas = { text: z.string().max(1000), nested: z.object({ orders: z.array(Order) }) };
+export const schemas = { text: z.string().max(1000), nested: Orders };
 
 export const mapSchemas = (make) =>
   Object.fromEntries(Object.entries(schemas).map(([name, schema]) => [name, make(schema, name)]));
