@@ -35,7 +35,7 @@ export interface PolicySource {
   readonly current: PolicyContent;
   /** @internal Calls `check` with each new version, which is refused if it throws. Returns what removes it. */
   vet(check: (content: PolicyContent) => void): () => void;
-  /** @internal Calls `listener` after `current` has changed. Returns what removes it. */
+  /** Calls `listener` after each new version. Returns what removes it. */
   onChange(listener: () => void): () => void;
   /**
    * @internal Says that an object is exported under this name with these methods. Returns what releases the claim.
