@@ -88,7 +88,8 @@ function isDecorated(name: string, original: string): boolean {
 
 /** Whether two names differ only by case, what cannot be seen, and one letter added, dropped, changed or swapped. */
 function isSlip(one: string, other: string): boolean {
-  const seen = (name: string): string => name.normalize('NFKC').replace(UNSEEN, '').toLowerCase();
+  // Cut, since normalizing can take quadratic time.
+  const seen = (name: string): string => name.slice(0, 1024).normalize('NFKC').replace(UNSEEN, '').toLowerCase();
   const [a, b] = [seen(one), seen(other)];
   if (Math.abs(a.length - b.length) > 1) return false;
   let at = 0;

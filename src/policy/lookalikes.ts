@@ -4,8 +4,20 @@ const MAX_REPORTED = 20;
 const COMMENT = /(?:^|[ \t])(?:#|\/\/).*/;
 const ESCAPE_IT = 'type it again, or if it is meant, write it as a \\u escape between double quotes';
 const SIGNS: [test: (line: string) => boolean, problem: string][] = [
-  [(line) => /(?! )[\p{Zs}\p{Cf}]/u.test(line), `has a no-break space or an invisible character; ${ESCAPE_IT}`],
-  [(line) => line !== line.normalize(), `has an accent that is stored apart from its letter; ${ESCAPE_IT}`],
+  [
+    // UTF-16 that was read as UTF-8 is full of zeros. UTF-8 that was read as UTF-16 hides its lines in one.
+    (line) => line.includes('\0') || /:\r?\n/.test(Buffer.from(line, 'utf16le').toString('latin1')),
+    "is in another encoding, as after Windows PowerShell's >>; save the whole file as UTF-8",
+  ],
+  [
+    (line) => /(?![ \t])[\p{Zs}\p{Cf}\p{Cc}]/u.test(line),
+    `has a no-break space or an invisible character; ${ESCAPE_IT}`,
+  ],
+  // Normalizing a long run of accents takes quadratic time.
+  [
+    (line) => /\p{M}{32}/u.test(line) || line !== line.normalize(),
+    `has an accent that is stored apart from its letter; ${ESCAPE_IT}`,
+  ],
   [
     // UTF-8 that was read as Windows-1252, or in a console's code page.
     (line) => /[ÂÃ][\x80-\xbf]|[\u2500-\u257f]/.test(line),

@@ -287,7 +287,7 @@ describe('a CRL that is not well formed', () => {
   it.each([
     ['a tag of several bytes', withValue('1f0100')],
     ['a reserved length', withValue('04ff')],
-    ['an indefinite length', withValue('0480')],
+    ['an indefinite length', withValue('0480050000')],
     ['a length past the end', withValue('040500')],
     ['an entry that is a set', crl(stranger, [mint.der(0x31, serial, date)])],
     ['an entry without a date', listing(serial)],

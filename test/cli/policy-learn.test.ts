@@ -84,16 +84,18 @@ describe('policy learn', () => {
   it('says so where a log changes its encoding, and misreads no name there', async () => {
     const utf16 = (text) => Buffer.from(text.replaceAll('\n', '\r\n'), 'utf16le');
     const [first, ascii, other] = ['a', 'b', '中'].map((name) => logOf(event([`jwt:i#${name}`])));
-    const [appended, reverse, western] = await Promise.all([
+    const [appended, reverse, western, garbled] = await Promise.all([
       learn(Buffer.concat([Buffer.from(first.repeat(9)), utf16(ascii + other)])),
       learn(Buffer.concat([utf16(`\uFEFF${first}`), Buffer.from(ascii)])),
       learn(Buffer.from(first + logOf(event(['x500:CN=Jürgen', 'dns:j.test'])), 'latin1')),
+      learn(utf16(logOf(event(['x500:CN=J├╝rgen'])))),
     ]);
     expect(payIn(appended).allow).toEqual(['jwt:i#a', 'jwt:i#b']);
     expect(appended.text).toContain('skipped line 11 of standard input: the log mixes UTF-8 and UTF-16');
     expect(payIn(reverse).allow).toEqual(['jwt:i#a']);
     expect(reverse.text).toContain('skipped line 2 of standard input: the log mixes');
     expect(western.text).toContain('line 2 of standard input: a name there is not UTF-8');
+    expect(garbled.text).toContain('has letters that a change of encoding has garbled');
   });
 
   it('lists the most specific name of each caller and of each actor', async () => {

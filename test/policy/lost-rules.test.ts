@@ -65,6 +65,7 @@ describe('a policy whose entry would be lost', () => {
 });
 
 describe('a rule that looks right and matches nobody', () => {
+  const utf16 = (text) => Buffer.from(text, 'utf16le');
   const denying = (rule) => yaml(`  Bank:\n    deny:\n      - ${rule}`);
 
   it.each([
@@ -83,6 +84,14 @@ describe('a rule that looks right and matches nobody', () => {
     ]);
   });
 
+  it('holds up neither the load nor an export with half a million accents', async () => {
+    const logger = recordingLogger();
+    const name = `a${'\u0301'.repeat(250_000)}${'\u0323'.repeat(250_000)}`;
+    const policy = await load(JSON.stringify({ version: 1, objects: { [name]: {} } }), { logger });
+    (await startServer({ policy })).exportObject({ ask() {} }, { name: 'Bank', methods: { ask: {} } });
+    expect(logger.lines).toMatchObject([{ message: expect.stringContaining('accent') }]);
+  });
+
   it.each([
     'x500:CN=Jürgen O’Neill,L=SÃO PAULO,O=東京',
     '"x500:CN=Al\\u00a0Smith"',
@@ -96,7 +105,13 @@ describe('a rule that looks right and matches nobody', () => {
   it.each([
     ['version:\u00a01\nobjects: {}\n', 'policy:1 has a no-break space'],
     [`\`\`\`yaml\n${yaml('  Bank: {}')}\`\`\`\n`, 'policy:1 is a Markdown fence'],
-  ])('is named as the cause where it breaks the syntax of %j', async (text, cause) => {
+    [`${yaml('  Bank: {}')}\x1a`, 'policy:4 has a no-break space or an invisible character'],
+    [Buffer.concat([Buffer.from(yaml('  Bank: {}')), utf16('a:\r\n')]), 'policy:4 is in another encoding'],
+    [
+      Buffer.concat([utf16(yaml('  Bank: {}')), Buffer.from('  Shop:\n    allow: []\n')]),
+      'policy:4 is in another encoding',
+    ],
+  ])('is named as the cause where it breaks the syntax (%#)', async (text, cause) => {
     await expect(load(text)).rejects.toMatchObject({
       reason: 'policy-invalid',
       message: expect.stringContaining(cause),

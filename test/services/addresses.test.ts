@@ -117,7 +117,10 @@ describeWith('a second loopback address', hasMoreLoopback, 'a reference whose ho
     const clock = fakeClock();
     const failed = failureOf((await startClient('alice', { clock })).stub(at(listeners[0].port)).ask());
     const dialled = () => listeners.filter(({ sockets }) => sockets.length > 0).length;
-    await expect.poll(dialled).toBe(1);
+    for (const count of [1, 2, 3, 4]) {
+      await expect.poll(dialled).toBe(count);
+      await clock.advance(250);
+    }
     await clock.advance(10_000);
     expect([(await failed).reason, dialled()]).toEqual(['connect-timeout', 4]);
   });

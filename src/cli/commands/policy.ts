@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { lookalikesIn } from '../../policy/lookalikes.js';
 import { invalidArgument } from '../../support/options.js';
 import { wrap } from '../../support/wrap.js';
 import { readPolicy } from '../check/read-policy.js';
@@ -59,8 +60,10 @@ async function learn(paths: string[], { json = false, group = [] }: LearnOptions
     throw invalidArgument(`found no admitted call to learn from; ${cause}`);
   }
   const learned = learner.result();
-  print(policyText(learned, json).split('\n'));
-  const remarks = { omissions: learned.omissions, warnings: [...skipped, ...learned.warnings] };
+  const text = policyText(learned, json);
+  print(text.split('\n'));
+  const odd = lookalikesIn(text, 'the learned policy').map(({ source, problem }) => `${source} ${problem}`);
+  const remarks = { omissions: learned.omissions, warnings: [...skipped, ...learned.warnings, ...odd] };
   if (remarks.omissions.length > 0) process.exitCode = Exit.FAILED;
   if (!json) remark([...remarkLines('left out: ', remarks.omissions), ...remarkLines('warning: ', remarks.warnings)]);
   else if (Object.values(remarks).flat().length > 0) remark([safeJson(remarks)]);
