@@ -2,7 +2,7 @@
 import { NO_SUCH_METHOD } from '../access/admission.js';
 import { RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
-import type { Contract, Shape } from '../exports/contract.js';
+import type { Contract, ValueSpec } from '../exports/contract.js';
 import type { StandardResult } from '../exports/standard-schema.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import type { Invoker } from '../references/stub-state.js';
@@ -21,15 +21,15 @@ const DONE = { done: true, value: undefined } as const;
 
 /** Gives the arguments as the method gets them, or the issues. */
 export function checkArguments(
-  shapes: readonly Shape[],
+  specs: readonly ValueSpec[],
   args: readonly unknown[],
   direction: Direction,
   logger: Logger,
 ): MaybeAsync<StandardResult> {
-  if (args.length > shapes.length) {
-    return { issues: [{ path: [shapes.length], message: `one argument too many; it takes ${shapes.length}` }] };
+  if (args.length > specs.length) {
+    return { issues: [{ path: [specs.length], message: `one argument too many; it takes ${specs.length}` }] };
   }
-  const results = shapes.map((shape, index) => check(shape, args[index], direction, logger));
+  const results = specs.map((spec, index) => check(spec, args[index], direction, logger));
   if (!results.some(isThenable)) return combine(results as StandardResult[]);
   return Promise.all(results.map(async (result) => result)).then(combine);
 }
@@ -46,21 +46,21 @@ function combine(results: readonly StandardResult[]): StandardResult {
 
 /** Gives what is sent for a method's result, or throws. */
 export function checkResult(
-  shape: Shape | undefined,
+  spec: ValueSpec | undefined,
   result: unknown,
   what: string,
   logger: Logger,
 ): MaybeAsync<unknown> {
-  return shape && fitted(check(shape, result, 'outgoing', logger), result, what, 'outgoing', logger);
+  return spec && fitted(check(spec, result, 'outgoing', logger), result, what, 'outgoing', logger);
 }
 
-function check(shape: Shape, value: unknown, direction: Direction, logger: Logger): MaybeAsync<StandardResult> {
-  if (shape.kind === 'data') return shape[direction]['~standard'].validate(value);
-  if (shape.kind === 'stream') {
-    return isStream(value) ? { value: checkedStream(value, shape.item, direction, logger) } : expected('a stream');
+function check(spec: ValueSpec, value: unknown, direction: Direction, logger: Logger): MaybeAsync<StandardResult> {
+  if (spec.kind === 'data') return spec[direction]['~standard'].validate(value);
+  if (spec.kind === 'stream') {
+    return isStream(value) ? { value: checkedStream(value, spec.item, direction, logger) } : expected('a stream');
   }
-  const { contract } = shape;
-  const isCallback = shape.kind === 'callback';
+  const { contract } = spec;
+  const isCallback = spec.kind === 'callback';
   const ref = findRef(value);
   if (ref?.reference.callable === isCallback) {
     if (direction === 'outgoing') return { value };
@@ -108,7 +108,7 @@ function fitted(
 
 function checkedStream(
   source: AsyncIterable<unknown>,
-  item: Shape,
+  item: ValueSpec,
   direction: Direction,
   logger: Logger,
 ): RemoteStream<unknown> {
@@ -149,10 +149,8 @@ function checking(invoker: Invoker, contract: Contract, logger: Logger): Invoker
       const checked = checkArguments(signature.args, given, 'outgoing', logger);
       const args = fitted(checked, given, 'an argument for a callback', 'outgoing', logger);
       const result = await invoker.invoke(stub, method, (isThenable(args) ? await args : args) as unknown[]);
-      const shape = signature.result;
-      return (
-        shape && fitted(check(shape, result, 'incoming', logger), result, "a callback's result", 'incoming', logger)
-      );
+      const spec = signature.result;
+      return spec && fitted(check(spec, result, 'incoming', logger), result, "a callback's result", 'incoming', logger);
     },
   };
 }

@@ -1,5 +1,5 @@
 import type { ByReference } from '../exports/by-reference.js';
-import { Contract, type Shape, type Signature } from '../exports/contract.js';
+import { Contract, type Signature, type ValueSpec } from '../exports/contract.js';
 import { checkMethodName } from '../exports/export-options.js';
 import { isStandardSchema, type StandardSchema } from '../exports/standard-schema.js';
 import type { Remote, RemoteStream } from '../references/remote-types.js';
@@ -59,13 +59,13 @@ export function callbackOf<const D extends CallbackDefinition>(
 
 /** Declares an async iterable, each of whose items the server checks. */
 export function streamOf<S extends Schema>(item: S): Passing<AsyncIterable<InputOf<S>>, RemoteStream<OutputOf<S>>> {
-  return passing({ kind: 'stream', item: shapeOf(item, 'streamOf: the item') });
+  return passing({ kind: 'stream', item: specOf(item, 'streamOf: the item') });
 }
 
-const SHAPE = Symbol.for('securecall.shape');
+const SPEC = Symbol.for('securecall.shape');
 
-function passing<Input, Output>(shape: Shape): Passing<Input, Output> {
-  return Object.freeze({ [SHAPE]: shape }) as unknown as Passing<Input, Output>;
+function passing<Input, Output>(spec: ValueSpec): Passing<Input, Output> {
+  return Object.freeze({ [SPEC]: spec }) as unknown as Passing<Input, Output>;
 }
 
 function signatureOf(definition: MethodDefinition, where: string): Signature {
@@ -75,16 +75,16 @@ function signatureOf(definition: MethodDefinition, where: string): Signature {
   if ('result' in definition && 'stream' in definition)
     throw invalidArgument(`${where} has a result or a stream, not both`);
   // A key that is there and undefined is most often a schema that an import circle has not made yet.
-  let result = 'result' in definition ? shapeOf(definition.result, `${where}: result`) : undefined;
-  if ('stream' in definition) result = { kind: 'stream', item: shapeOf(definition.stream, `${where}: stream`) };
-  const shapes = Array.from(args, (schema, index) => shapeOf(schema, `${where}: args[${index}]`));
-  return { args: shapes, result, idempotent, errors: errorClasses(errors, where) };
+  let result = 'result' in definition ? specOf(definition.result, `${where}: result`) : undefined;
+  if ('stream' in definition) result = { kind: 'stream', item: specOf(definition.stream, `${where}: stream`) };
+  const specs = Array.from(args, (schema, index) => specOf(schema, `${where}: args[${index}]`));
+  return { args: specs, result, idempotent, errors: errorClasses(errors, where) };
 }
 
-function shapeOf(schema: unknown, where: string): Shape {
+function specOf(schema: unknown, where: string): ValueSpec {
   if (schema instanceof Contract) return { kind: 'object', contract: schema };
   if (isStandardSchema(schema)) return { kind: 'data', incoming: schema, outgoing: withoutUnlistedKeys(schema) };
-  if (isRecord(schema) && SHAPE in schema) return schema[SHAPE] as Shape;
+  if (isRecord(schema) && SPEC in schema) return schema[SPEC] as ValueSpec;
   throw invalidArgument(`${where} must be a Standard Schema, a contract, callbackOf(…) or streamOf(…)`);
 }
 

@@ -1,4 +1,4 @@
-import type { Contract, Shape } from '../exports/contract.js';
+import type { Contract, ValueSpec } from '../exports/contract.js';
 import { isRecord } from '../support/options.js';
 import { FUNCTION_METHOD } from '../wire/protocol.js';
 
@@ -22,17 +22,15 @@ interface Readable {
 /** A method's parameters and result for people, such as `(string, bigint) => { id: string }`. */
 export function describeSignature(contract: Contract, method: string): string {
   const { args, result } = contract.methods.get(method)!;
-  const text = `(${args.map(describeShape).join(', ')})${result ? ` => ${describeShape(result)}` : ''}`;
+  const text = `(${args.map(describeSpec).join(', ')})${result ? ` => ${describeSpec(result)}` : ''}`;
   const maxLength = Math.min(MAX_LENGTH, Math.floor(BUDGET / contract.methods.size));
   return text.length <= maxLength ? text : `${text.slice(0, maxLength - 1).toWellFormed()}…`;
 }
 
-function describeShape(shape: Shape): string {
-  if (shape.kind === 'data') return describeSchema(shape.incoming as Readable, 0);
-  if (shape.kind === 'stream') return `stream of ${describeShape(shape.item)}`;
-  return shape.kind === 'object'
-    ? shape.contract.name
-    : `callback${describeSignature(shape.contract, FUNCTION_METHOD)}`;
+function describeSpec(spec: ValueSpec): string {
+  if (spec.kind === 'data') return describeSchema(spec.incoming as Readable, 0);
+  if (spec.kind === 'stream') return `stream of ${describeSpec(spec.item)}`;
+  return spec.kind === 'object' ? spec.contract.name : `callback${describeSignature(spec.contract, FUNCTION_METHOD)}`;
 }
 
 function describeSchema(schema: Readable, depth: number): string {

@@ -4,16 +4,16 @@ import type { ErrorClasses, ValueSettings } from '../wire/values/settings.js';
 import type { StandardSchema } from './standard-schema.js';
 
 /** How one argument, result or item is checked. */
-export type Shape =
+export type ValueSpec =
   | { readonly kind: 'data'; readonly incoming: StandardSchema; readonly outgoing: StandardSchema }
-  | { readonly kind: 'stream'; readonly item: Shape }
+  | { readonly kind: 'stream'; readonly item: ValueSpec }
   /** A callback's contract has the one method that stands for a function. */
   | { readonly kind: 'object' | 'callback'; readonly contract: Contract };
 
 /** One method of a contract. */
 export interface Signature {
-  readonly args: readonly Shape[];
-  readonly result: Shape | undefined;
+  readonly args: readonly ValueSpec[];
+  readonly result: ValueSpec | undefined;
   readonly idempotent: boolean;
   readonly errors: ErrorClasses;
 }
@@ -63,7 +63,7 @@ export function valuesUnder(signature: Signature | undefined, plain: ValueSettin
 }
 
 /** The contract of the objects in a method's result. */
-export function returnedContract(shape: Shape | undefined): Contract | undefined {
-  if (shape?.kind === 'stream') return returnedContract(shape.item);
-  return shape?.kind === 'data' ? undefined : shape?.contract;
+export function returnedContract(spec: ValueSpec | undefined): Contract | undefined {
+  if (spec?.kind === 'stream') return returnedContract(spec.item);
+  return spec?.kind === 'data' ? undefined : spec?.contract;
 }

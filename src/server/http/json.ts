@@ -1,7 +1,7 @@
 // The application's values as HTTP carries them: data, and no references.
 import { isUtf8 } from 'node:buffer';
 import { RemoteError } from '../../errors.js';
-import type { Shape, Signature } from '../../exports/contract.js';
+import type { Signature, ValueSpec } from '../../exports/contract.js';
 import { abandonAttachments } from '../../sessions/marshaller.js';
 import type { Refusal } from '../../wire/failure.js';
 import { BAD, DATA_FORMS, NotationReader, readBigint, type Form } from '../../wire/node/read-notation.js';
@@ -45,7 +45,7 @@ export function whyNotOverHttp(signature: Signature | undefined): Refusal | unde
 
 const KINDS = { data: 'data', stream: 'a stream', callback: 'a callback', object: 'an object by reference' };
 
-function isNotData({ kind }: Shape): boolean {
+function isNotData({ kind }: ValueSpec): boolean {
   return kind !== 'data';
 }
 

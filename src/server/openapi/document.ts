@@ -1,4 +1,4 @@
-import type { Shape, Signature } from '../../exports/contract.js';
+import type { Signature, ValueSpec } from '../../exports/contract.js';
 import { checkOptions, checkType, invalidArgument, isStringList } from '../../support/options.js';
 import { whyNotOverHttp } from '../http/json.js';
 import { Components, PROBLEM_REFERENCE, takesUndefined, unusedName } from './components.js';
@@ -120,7 +120,7 @@ function messagesOf({ service, name, signature }: DescribedMethod, components: C
 }
 
 function argumentsOf({ args }: Signature, components: Components, place: string): JsonSchema {
-  const schemas = args.flatMap((shape) => (shape.kind === 'data' ? [shape.incoming] : []));
+  const schemas = args.flatMap((spec) => (spec.kind === 'data' ? [spec.incoming] : []));
   if (schemas.length === 0) return { type: 'array', items: {}, maxItems: 0 };
   return {
     type: 'array',
@@ -130,11 +130,11 @@ function argumentsOf({ args }: Signature, components: Components, place: string)
   };
 }
 
-function successOf(shape: Shape | undefined, components: Components, place: string): object {
-  const data = shape?.kind === 'stream' ? shape.item : shape;
+function successOf(spec: ValueSpec | undefined, components: Components, place: string): object {
+  const data = spec?.kind === 'stream' ? spec.item : spec;
   if (data?.kind !== 'data') return resultOf(objectOf({}));
   const schema = components.describe(data.incoming, 'output', place);
-  if (data === shape) return resultOf(objectOf({ result: schema }, takesUndefined(data.incoming) ? [] : ['result']));
+  if (data === spec) return resultOf(objectOf({ result: schema }, takesUndefined(data.incoming) ? [] : ['result']));
   const lines = [{ item: schema }, { done: { type: 'boolean', const: true } }, { problem: PROBLEM_REFERENCE }];
   return {
     description: 'A stream. The schema is that of each line, and the last has `done` or `problem`.',
