@@ -114,16 +114,18 @@ export class Writer {
   }
 
   binary(bytes: Uint8Array): void {
-    this.#reserve(MAX_HEADER_BYTES + bytes.length);
-    this.#unsigned(0xc4, bytes.length);
-    this.raw(bytes);
+    // A subclass may give `length` another meaning, and what is left unwritten here holds earlier messages.
+    const length = Reflect.get(Uint8Array.prototype, 'length', bytes);
+    this.#reserve(MAX_HEADER_BYTES + length);
+    this.#unsigned(0xc4, length);
+    this.raw(bytes, length);
   }
 
   /** Copies what is MessagePack already. */
-  raw(bytes: Uint8Array): void {
-    this.#reserve(bytes.length);
+  raw(bytes: Uint8Array, length = bytes.length): void {
+    this.#reserve(length);
     this.#bytes.set(bytes, this.#at);
-    this.#at += bytes.length;
+    this.#at += length;
   }
 
   /** This many values must follow. */

@@ -72,6 +72,18 @@ describe('large byte arrays keep their contents', () => {
     expect([large.buffer.byteLength, small.buffer.byteLength]).toEqual([200_000, 4]);
   });
 
+  it.each([100, 200_000])('and one that claims a length of %i shows none of an earlier result', async (length) => {
+    class Bits extends Uint8Array {
+      get length() {
+        return length;
+      }
+    }
+    const { ref, stub } = await serve({ secret: () => filled(7), bits: () => new Bits([1, 2]) });
+    await stub.secret();
+    const bits = await (await startClient('bob')).stub(ref).bits();
+    expect([bits.length, bits[0], bits[1]]).toEqual([2, 1, 2]);
+  });
+
   it('when a getter in the value makes a call of its own', async () => {
     const { stub } = await serve({ echo: (value) => value });
     await stub.echo(0);

@@ -80,6 +80,35 @@ describe('a value arrives as it was sent, in both directions', () => {
     expect({}).not.toHaveProperty('admin');
   });
 
+  it('on either side of each size at which its encoding or its buffer changes', async () => {
+    const { echo } = await echoing();
+    const around = (...edges) => edges.flatMap((edge) => [edge - 1, edge, edge + 1]);
+    const numbers = around(32, 64, 128, 256, 2 ** 15, 2 ** 16, 2 ** 31, 2 ** 32).flatMap((n) => [n, -n, { n }]);
+    expectSame(await echo(numbers), numbers);
+    for (const size of around(16, 32, 64, 128, 256, 16_384, 65_536)) {
+      const list = Array.from({ length: size }, (_, n) => n);
+      const record = Object.fromEntries(list.slice(0, 300).map((n) => [`k${n}`, n]));
+      const texts = ['a'.repeat(size), `${'a'.repeat(size - 2)}é`, { ['k'.repeat(size)]: 1 }];
+      for (const value of [...texts, Uint8Array.from(list), list, record]) {
+        expect(isDeepStrictEqual(await echo(value), value), `${size}`).toBe(true);
+      }
+    }
+  });
+
+  it('if a getter in it removes a key or shortens its list', async () => {
+    const { echo } = await echoing();
+    const row = {
+      get a() {
+        list.length = 1;
+        return delete this.b;
+      },
+      b: 'removed',
+      c: 'kept',
+    };
+    const list = [row, 'removed'];
+    expectSame(await echo([list, 'after']), [[{ a: true, b: undefined, c: 'kept' }, undefined], 'after']);
+  });
+
   it('whatever it is made of', async () => {
     const { echo } = await echoing();
     const text = fc.oneof(
@@ -208,6 +237,14 @@ describe('a value that cannot travel is refused at the sender, with the path to 
   ])('%s', async (_, make, reason, text) => {
     const error = await failureOf((await echoing()).echo(make()));
     expect(error).toMatchObject({ code: 'LIMIT_EXCEEDED', reason, message: expect.stringMatching(text) });
+  });
+
+  it('one byte over maxMessageBytes, and no sooner', async () => {
+    const { stub, server } = await connect({ take: () => 'taken' }, { client: { limits: { maxMessageBytes: 2000 } } });
+    // The list of arguments takes one byte, and the header of the array three.
+    expect(await failureOf(stub.take(new Uint8Array(1997)))).toMatchObject({ reason: 'max-message-bytes' });
+    expect(server.stats().connections).toBe(0);
+    expect(await stub.take(new Uint8Array(1996))).toBe('taken');
   });
 
   it('also if it is a result', async () => {
