@@ -200,7 +200,7 @@ export function whyWithheld(
     const isLimited = (each: AuthenticationPermission): boolean =>
       (each.servers ?? each.methods ?? each.lifetimeMs) !== undefined;
     if (dependsOnTime(constraints) || delegationPermissions(policy, offer).some((list) => list.every(isLimited))) {
-      return 'token exchange cannot limit a delegation in time or scope';
+      return 'token exchange cannot limit a delegation in time or scope; use a certificate';
     }
   }
   const forbidden = permissionProblem(offer, policy.file.permissions);

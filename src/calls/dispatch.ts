@@ -32,7 +32,7 @@ const MAX_ARGUMENTS = 10_000;
 const TOO_MANY_ARGUMENTS: Refusal = {
   code: 'LIMIT_EXCEEDED',
   reason: 'too-many-arguments',
-  message: `a call has at most ${MAX_ARGUMENTS} arguments; pass a list`,
+  message: `a call may have at most ${MAX_ARGUMENTS} arguments; pass a list`,
 };
 const NOT_IDEMPOTENT: Refusal = {
   code: 'UNSUPPORTED_OPERATION',

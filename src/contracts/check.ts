@@ -27,7 +27,7 @@ export function checkArguments(
   logger: Logger,
 ): MaybeAsync<StandardResult> {
   if (args.length > specs.length) {
-    return { issues: [{ path: [specs.length], message: `one argument too many; it takes ${specs.length}` }] };
+    return { issues: [{ path: [specs.length], message: `too many arguments; the method takes ${specs.length}` }] };
   }
   const results = specs.map((spec, index) => check(spec, args[index], direction, logger));
   if (!results.some(isThenable)) return combine(results as StandardResult[]);

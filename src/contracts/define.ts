@@ -73,7 +73,7 @@ function signatureOf(definition: MethodDefinition, where: string): Signature {
   checkType(idempotent, 'boolean', `${where}: idempotent`);
   if (!Array.isArray(args)) throw invalidArgument(`${where}: args must be a list, with a schema for each parameter`);
   if ('result' in definition && 'stream' in definition)
-    throw invalidArgument(`${where} has a result or a stream, not both`);
+    throw invalidArgument(`${where} may have a result or a stream, not both`);
   // A key that is there and undefined is most often a schema that an import circle has not made yet.
   let result = 'result' in definition ? specOf(definition.result, `${where}: result`) : undefined;
   if ('stream' in definition) result = { kind: 'stream', item: specOf(definition.stream, `${where}: stream`) };

@@ -132,7 +132,7 @@ export function parseHints(json: unknown): Hints {
   if (
     [json.require, json.prefer, json.preferIfKnown].some((list) => Array.isArray(list) && list.length > MAX_ENTRIES)
   ) {
-    throw invalidArgument(`a method has at most ${MAX_ENTRIES} constraints`);
+    throw invalidArgument(`a method may have at most ${MAX_ENTRIES} constraints`);
   }
   const signature = typeof json.signature === 'string' ? json.signature.slice(0, MAX_NAME_LENGTH) : undefined;
   const { require, preferIfKnown } = json;

@@ -86,7 +86,7 @@ function methodOf(ref: RemoteRef, method: string): (...args: unknown[]) => Promi
 function iterateAnswer(this: Promise<unknown>): AsyncIterator<unknown> {
   const iterator = this.then((result) => {
     const iterate = (result as Partial<AsyncIterable<unknown>> | undefined)?.[Symbol.asyncIterator];
-    if (!iterate) throw new TypeError('this remote method did not return a stream');
+    if (!iterate) throw new TypeError('this remote method did not return a stream; use await');
     return iterate.call(result);
   });
   return {

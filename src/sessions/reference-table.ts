@@ -110,7 +110,11 @@ export class ReferenceTable {
     const { maxBufferedBytes } = runtime.limits;
     this.#checkRoom(this.#imports.size);
     if (this.#callbackBytes + weight > maxBufferedBytes) {
-      throw overLimit('maxBufferedBytes', maxBufferedBytes, 'the callbacks that are held take too much memory');
+      throw overLimit(
+        'maxBufferedBytes',
+        maxBufferedBytes,
+        'callbacks take too much memory; dispose of stubs after use',
+      );
     }
     const release = (): void => {
       if (!this.#imports.delete(hold)) return;

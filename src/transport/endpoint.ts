@@ -18,12 +18,12 @@ const MAX_URL_LENGTH = 1024;
 
 export function parseEndpoint(text: unknown): Endpoint {
   if (typeof text !== 'string' || text.length > MAX_URL_LENGTH)
-    throw invalidArgument('an endpoint must be a short URL');
+    throw invalidArgument(`an endpoint must be a URL of at most ${MAX_URL_LENGTH} characters`);
   if (/^unix:[/\\]\P{C}+$/u.test(text))
     return { url: text, tls: false, host: text, port: 0, socketPath: text.slice(5) };
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (url && (url.username || url.password || url.search || url.hash)) {
-    throw invalidArgument('an endpoint has no user, password, query or fragment');
+    throw invalidArgument('an endpoint must have no user, password, query or fragment');
   }
   if (!url || !/^wss?:$/.test(url.protocol) || url.port === '0') {
     throw invalidArgument(`${quoted(text)} is not an endpoint; write wss://host:port/path, ws://… or unix:/path`);

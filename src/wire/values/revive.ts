@@ -94,7 +94,7 @@ export function revive(data: unknown, attachments: readonly unknown[], settings:
 export function instanceOf(name: string, data: unknown, { types }: ValueSettings): unknown {
   const type = types.get(name);
   if (!type) {
-    const message = `the value holds a ${quoted(name)}, and the receiver's option types has no such entry`;
+    const message = `the value holds a ${quoted(name)}, which the receiver must list in its option types`;
     throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'unknown-type' });
   }
   try {
