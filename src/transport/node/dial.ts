@@ -114,13 +114,19 @@ function startTls(
   }).on('error', ignore);
 }
 
-function upgrade({ endpoint, maxMessageBytes }: DialOptions, socket: Socket, headers: ChosenHeaders): Promise<Channel> {
+function upgrade(
+  { endpoint, maxMessageBytes, createSocket }: DialOptions,
+  socket: Socket,
+  headers: ChosenHeaders,
+): Promise<Channel> {
   return new Promise((resolve, reject) => {
     const url = endpoint.socketPath ? 'ws://localhost/' : endpoint.url;
     const ws = new WebSocket(url, SUBPROTOCOL, {
       ...wsOptions(maxMessageBytes),
       headers: headers.values,
       createConnection: () => socket,
+      // The application's stream may answer during a write, before the call that it answers has been noted as sent.
+      allowSynchronousEvents: !createSocket,
     });
     ws.once('open', () => resolve(new WsChannel(ws, socket)));
     ws.once('unexpected-response', (_request, response) => reject(upgradeError(endpoint, response, headers.withheld)));
