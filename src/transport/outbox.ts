@@ -53,6 +53,9 @@ export class Outbox {
   #queue: Queued[] = [];
   #queuedBytes = 0;
   #scheduled = false;
+  #lastFrameWasLone = false;
+  /** The ends are taking turns with one message each, so the next need not wait for others to join it. */
+  #sendsAtOnce = false;
 
   /** `overflowed` runs, in a later turn, if far more than `maxBufferedBytes` wait to be sent. */
   constructor(
@@ -125,7 +128,8 @@ export class Outbox {
     }
     this.#queue.push({ kind, flags, id, size, head, prefix, body });
     this.#queuedBytes += size;
-    if (size > BATCH_BYTES || (kind === Kind.CALL && this.#queue.length >= BATCH_CALLS)) this.flush();
+    if (this.#sendsAtOnce || size > BATCH_BYTES || (kind === Kind.CALL && this.#queue.length >= BATCH_CALLS))
+      this.flush();
     else if (!this.#scheduled) {
       this.#scheduled = true;
       this.channel.defer(this.#endOfTurn);
@@ -142,7 +146,9 @@ export class Outbox {
     this.#scheduled = true;
     try {
       task();
-      if (this.channel.unsentBytes === 0) this.flush();
+      if (this.channel.unsentBytes > 0) return;
+      this.#sendsAtOnce = this.#lastFrameWasLone;
+      this.flush();
     } finally {
       this.channel.soon(this.#endOfTurn);
     }
@@ -153,6 +159,8 @@ export class Outbox {
     const frame = allocate(this.#queuedBytes);
     let at = 0;
     for (const message of this.#queue) at = writeMessage(frame, at, message);
+    this.#lastFrameWasLone = this.#queue.length === 1;
+    this.#sendsAtOnce = false;
     this.#queue = [];
     this.#queuedBytes = 0;
     this.#send(frame);
@@ -181,7 +189,7 @@ export class Outbox {
   };
 
   readonly #sendQueued = (): void => {
-    this.#scheduled = false;
+    this.#scheduled = this.#sendsAtOnce = false;
     this.flush();
   };
 }
