@@ -23,6 +23,19 @@ async function guarded(authorize, { exported = {}, method = {}, server = {} } = 
 }
 
 describe('authorize', () => {
+  it('does not admit a caller whom it has itself revoked', async () => {
+    const { stub, server, steps } = await guarded(() => (server.revoke({ principal: id('client') }), true));
+    expect(await failureOf(stub.read())).toMatchObject({ reason: 'principal-revoked', outcome: 'not-run' });
+    expect(steps).toEqual([]);
+  });
+
+  it('is not asked if a validator gives something other than a list of arguments', async () => {
+    const method = { args: z.tuple([z.string()]).transform(([account]) => account) };
+    const { stub, steps } = await guarded(() => steps.push('authorize') > 0, { method });
+    expect((await failureOf(stub.read('savings'))).message).toContain('must give the argument list');
+    expect(steps).toEqual([]);
+  });
+
   it('gets the call and the validated arguments, after allow and before interceptors', async () => {
     const seen = [];
     const authorize = async ({ caller, method }, account) =>
@@ -142,6 +155,19 @@ describe('an object from a method that has authorize', () => {
     let early;
     await failureOf(stub.read(async (account) => void (early = await failureOf(account.balance()))));
     expect(early.reason).toBe('not-authorized');
+  });
+
+  it('is judged by the arguments as they were authorized, even if an interceptor replaces them', async () => {
+    const seen = [];
+    const authorize = (_call, account) => seen.push(account) > 0;
+    const open = () => byReference({ balance: () => 100 }, { methods: { balance: {} } });
+    const interceptors = [(_call, next, args) => (args.fill('replaced'), next())];
+    const { stub } = await connect(
+      { open },
+      { exported: { methods: { open: { authorize } } }, server: { interceptors } },
+    );
+    await (await stub.open('savings')).balance();
+    expect(seen).toEqual(['savings', 'savings']);
   });
 
   it('follows an authorize of its own instead', async () => {

@@ -8,7 +8,7 @@ import { bearer, httpCaller, serveHttp } from '../http/caller.js';
 import { credentialFolder } from '../rotation/files.js';
 import { fakeClock } from '../support/fake-clock.js';
 import { HAS_HYBRID_GROUP } from '../support/programs.js';
-import { rawClient } from '../support/raw-peer.js';
+import { Kind, rawClient, rawServer } from '../support/raw-peer.js';
 import { connect, failureOf, id, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
 
 const [REQUIRED, PREFERRED] = [{ require: [PostQuantum.YES] }, { prefer: [PostQuantum.YES] }];
@@ -143,6 +143,22 @@ describe.runIf(HAS_HYBRID_GROUP)('a runtime that has X25519MLKEM768', () => {
       await stub.whoami();
       await expect.poll(() => handshakes).toEqual(['failed', 'done', 'failed']);
     });
+  });
+
+  it('does not count a hybrid handshake that ends before the server', async () => {
+    const onPeer = (peer) =>
+      peer.next(Kind.CALL).then(
+        ({ id }) => peer.send(Kind.RESULT, id, ['ran']),
+        () => undefined,
+      );
+    const ask = async (secure) => {
+      const ref = RemoteRef.fromJSON((await rawServer({ welcome: { secure }, onPeer })).reference());
+      return (await startClient(undefined, REQUIRED))
+        .stub(ref)
+        .ask()
+        .catch(({ code }) => code);
+    };
+    expect([await ask(true), await ask(false)]).toEqual(['ran', 'UNSUPPORTED_CONSTRAINT']);
   });
 
   it('does not repeat a refused call over the ordinary handshake', async () => {

@@ -1,8 +1,9 @@
+import { type } from 'arktype';
 import { AccessError, createRegistry, defineContract, refOf, UnicastRemoteObject, withOptions } from 'securecall';
 import { assertServerPromise, createTestPair } from 'securecall/testing';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { z } from 'zod';
-import { failureOf, id, pki, startClient, startServer } from '../support/world.js';
+import { failureOf, gate, id, pki, startClient, startServer } from '../support/world.js';
 import { LIBRARIES } from './libraries.js';
 import { all, serve, streamOfValues } from './serve.js';
 
@@ -119,6 +120,12 @@ describe('what a method throws under a contract', () => {
     },
   );
 
+  it('leaves out the members of a listed AggregateError that are not listed themselves', async () => {
+    const thrown = new AggregateError([database(), new Overdrawn('too little')]);
+    const { stub } = await throwing(thrown, { errors: { AggregateError } });
+    expect((await failureOf(stub.pay())).errors.map(({ message }) => message)).toEqual(['too little']);
+  });
+
   it("arrives if it is a RemoteError, in the server's errors, or what maskError gave", async () => {
     const messageOf = async (...how) => (await failureOf((await throwing(...how)).stub.pay())).message;
     expect(await messageOf(new AccessError('not yours'))).toContain('not yours');
@@ -202,6 +209,34 @@ describe('a contract', () => {
     await stub.slow(4);
     expect((await failureOf(stub.slow(-1))).code).toBe('INVALID_ARGUMENT');
     expect(started).toEqual([0, 1, 2, 3, 4]);
+  });
+
+  it('does not run a call whose caller was revoked while its arguments were checked', async () => {
+    const [checking, checked, ran] = [gate(), gate(), []];
+    const slow = z.number().refine(() => (checking.open(), checked.opened));
+    const { stub, server } = await serve(defineContract('Slow', { run: { args: [slow] } }), {
+      run: (n) => ran.push(n),
+    });
+    const failure = failureOf(stub.run(1));
+    await checking.opened;
+    server.revoke({ principal: id('alice') });
+    checked.open(true);
+    expect(await failure).toMatchObject({ reason: 'principal-revoked', outcome: 'not-run' });
+    expect(ran).toEqual([]);
+  });
+
+  it('sends no unlisted field if an arktype schema cannot be made to drop it', async () => {
+    const row = type({ a: 'number' });
+    const result = {
+      '~standard': row['~standard'],
+      onDeepUndeclaredKey(action) {
+        if (action === 'delete') throw new Error('the union is indeterminate');
+        return row.onDeepUndeclaredKey(action);
+      },
+    };
+    const Rows = defineContract('Rows', { get: { result } });
+    const { stub } = await serve(Rows, { get: () => ({ a: 1, hash: 'secret' }) });
+    expect((await failureOf(stub.get())).reason).toBe('contract-broken');
   });
 
   it('works in a lookup, a UnicastRemoteObject and the test kit', async () => {

@@ -1,4 +1,4 @@
-import { byReference, callbackOf, defineContract, streamOf, withOptions } from 'securecall';
+import { byReference, callbackOf, defineContract, refOf, streamOf, withOptions } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import { AT_REST, failureOf, id, mirror, startServer } from '../support/world.js';
@@ -53,6 +53,22 @@ describe('a callback in a contract', () => {
     expect(await made(2)).toEqual({ amount: 2 });
     expect((await failureOf(made('two'))).code).toBe('INVALID_ARGUMENT');
   });
+
+  it('is not sent as a result if it is an object', async () => {
+    const Maker = defineContract('Maker', { make: { result: callbackOf({}) } });
+    const { stub } = await serve(Maker, { make: () => byReference(account, { contract: Account }) });
+    expect((await failureOf(stub.make())).reason).toBe('contract-broken');
+  });
+
+  it('is checked too if it is a function at another server', async () => {
+    const maker = (await startServer({}, 'third')).exportObject({ make: () => () => 'yes' }, { methods: { make: {} } });
+    const { plain, client } = await serve(
+      Bank,
+      { ask: (callback) => callback(ENTRY) },
+      { server: { references: 'any' } },
+    );
+    expect((await failureOf(plain.ask(await client.stub(maker).make()))).reason).toBe('validation-failed');
+  });
 });
 
 describe('a stream argument in a contract', () => {
@@ -69,6 +85,12 @@ describe('a stream argument in a contract', () => {
     expect(error).toMatchObject({ code: 'INVALID_ARGUMENT', outcome: 'ran', issues: [{ path: ['amount'] }] });
     expect(await failureOf(plain.upload([ENTRY]))).toMatchObject({ code: 'INVALID_ARGUMENT', outcome: 'not-run' });
     await expect.poll(() => server.stats()).toMatchObject(AT_REST);
+  });
+
+  it('gives no more items to a method that reads on after one that does not fit', async () => {
+    const upload = async (items) => [(await failureOf(items.next())).code, (await items.next()).done];
+    const { plain } = await serve(Bank, { upload });
+    expect(await plain.upload(streamOfValues({ amount: 'one' }, ENTRY))).toEqual(['INVALID_ARGUMENT', true]);
   });
 });
 
@@ -94,6 +116,7 @@ describe('an object in a contract', () => {
   it.each([
     ['bare', () => account],
     ['wrapped without the contract', () => byReference(account, { methods: { last: {} } })],
+    ['wrapped with another contract', () => byReference(account, { contract: defineContract('Other', { last: {} }) })],
   ])('is not sent if it is %s', async (_, open) => {
     expect(await failureOf((await bankWith(open)).stub.open())).toMatchObject({
       code: 'INTERNAL',
@@ -106,6 +129,13 @@ describe('an object in a contract', () => {
     const own = (last) => byReference({ last: () => last }, { methods: { last: {} } });
     expect(await plain.read(own(ENTRY))).toEqual({ amount: 1 });
     expect((await failureOf(plain.read(own({ amount: 'one' })))).code).toBe('INVALID_ARGUMENT');
+  });
+
+  it("is not called beyond its contract if it is the caller's own", async () => {
+    const Reader = defineContract('Reader', { read: { args: [Account], result: z.unknown() } });
+    const { plain } = await serve(Reader, { read: (other) => refOf(other).invoke('unlisted') });
+    const own = byReference({ unlisted: () => 'unchecked' }, { methods: { unlisted: {} } });
+    expect((await failureOf(plain.read(own))).code).toBe('NO_SUCH_METHOD');
   });
 
   it.each([

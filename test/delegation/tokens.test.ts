@@ -45,6 +45,15 @@ describe('token exchange', () => {
     expect(provider.requests.token).toBe(1);
   });
 
+  it('an exchanged token does not go to a host that only the caller has named', async () => {
+    const { ledger, gateway, source } = await exchanging();
+    const ask = (stub) => currentCall().asCaller(stub).whoami();
+    const ref = gateway.server.exportObject({ ask }, { ...DELEGATED, references: 'any', methods: { ask: {} } });
+    const stub = await stubOf(undefined, { ref }, { token: source('alice'), ...mayDelegate() });
+    expect((await failureOf(stub.ask(ledger.ref))).message).toContain('came from a peer');
+    expect(ledger.server.stats().connections).toBe(0);
+  });
+
   it('`act` must be the authenticated peer', async () => {
     const { ledger, as } = await exchanging({ actor: 'middle' });
     expect((await failureOf((await as('alice')).whoami())).reason).toBe('token-actor');

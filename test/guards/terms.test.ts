@@ -175,6 +175,18 @@ describe('references', () => {
     expect(vault.calls).toEqual([]);
   });
 
+  it('binds a reference that has come through two lists to both', async () => {
+    const [vault, both] = [await witness('vault'), await witness('listed')];
+    const lure = { visit: (callback, toVault) => callback(toVault ? vault.ref : both.ref) };
+    const listed = (await startServer({}, 'listed')).exportObject(lure, { methods: { visit: {} } });
+    const callback = () => byReference(nameAt, { references: [id('vault'), id('listed')] });
+    const follow = (ref, toVault) => ref.visit(callback(), toVault);
+    const { stub } = await connect({ follow }, { server: { references: [id('listed')] } });
+    expect(await stub.follow(listed, false)).toBe(id('server'));
+    expect((await failureOf(stub.follow(listed, true))).message).toContain('`references` does not list its server');
+    expect(vault.calls).toEqual([]);
+  });
+
   it("is not shed through a callback that takes 'any'", async () => {
     const vault = await witness('vault');
     const lure = { visit: (callback) => callback(vault.ref) };
@@ -244,6 +256,7 @@ it("makes no further call in a caller's name once that caller is revoked, althou
   expect(await nameAt(asAlice)).toBe(id('alice'));
   gateway.revoke({ principal: id('alice') });
   expect((await failureOf(asAlice.whoami())).reason).toBe('principal-revoked');
+  expect((await failureOf(callContext(asAlice, 'other'))).reason).toBe('principal-revoked');
   expect(calls).toHaveLength(2);
 });
 

@@ -1,8 +1,8 @@
 // What a server tells anyone who asks about a service.
 import { describe, expect, it } from 'vitest';
 import { policyWith } from '../policy/files.js';
-import { rawClient } from '../support/raw-peer.js';
-import { startServer } from '../support/world.js';
+import { Kind, rawClient, rawServer } from '../support/raw-peer.js';
+import { startClient, startServer } from '../support/world.js';
 
 const DESCRIBE = 'toJSON';
 
@@ -29,6 +29,17 @@ describe("a service's description", () => {
     const { server, impl, stranger } = await described();
     const plain = server.exportObject(impl, { methods: { ping: {} } });
     expect((await stranger.call(plain, DESCRIBE)).error.reason).toBe('no-such-method');
+  });
+
+  it('has no say in which object a client calls', async () => {
+    const raw = await rawServer();
+    const answer = (await startClient()).service(raw.url, 'S').ping();
+    const peer = await raw.accept();
+    const asking = await peer.next(Kind.CALL);
+    peer.send(Kind.RESULT, asking.id, [JSON.stringify({ object: 'other', methods: { ping: {} } })]);
+    const call = await peer.next(Kind.CALL);
+    peer.send(Kind.RESULT, call.id, ['pong']);
+    expect([call.values[0][1], await answer]).toEqual([asking.values[0][1], 'pong']);
   });
 
   it('is held to maxBufferedBytes', async () => {

@@ -74,6 +74,11 @@ describe('binary values and URLs', () => {
     expect(error).toMatchObject({ reason: 'max-message-bytes', outcome: 'not-run' });
   });
 
+  it('are refused at the sender if a URL has a host that the receiver would refuse', async () => {
+    const error = await failureOf(bothWays(new URL(`https://${'a'.repeat(2048)}/`)));
+    expect(error).toMatchObject({ code: 'INVALID_ARGUMENT', message: expect.stringContaining('args[0] is a URL') });
+  });
+
   it.each([
     ['binary', 'Function', Uint8Array.of(1)],
     ['binary', 'Int16Array', Uint8Array.of(1)],
@@ -186,6 +191,13 @@ describe('a class in `types`', () => {
     const error = await failureOf(bothWays(new Money('no number'), both));
     expect(error).toMatchObject({ code: 'INVALID_ARGUMENT', reason: 'decode-failed', outcome: 'not-run' });
     expect(error.message).not.toContain('no number');
+  });
+
+  it("is refused if its decode makes a peer's callback something that `await` would call", async () => {
+    const Box = { is: (value) => 'boxed' in value, encode: ({ boxed }) => boxed, decode: (then) => ({ then }) };
+    const options = { server: { types: { Box } }, client: { types: { Box } } };
+    const { stub } = await connect({ take: () => 'taken' }, options);
+    expect((await failureOf(stub.take({ boxed() {} }))).message).toContain('a function is named "then"');
   });
 
   it.each([[[types.Money]], [new Map(Object.entries(types))], [{ Money }], [{ Money: null }], [null]])(

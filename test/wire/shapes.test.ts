@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { RemoteRef } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { Flag, Kind, rawClient, rawServer, verbatim } from '../support/raw-peer.js';
-import { connect, failureOf, id, startClient } from '../support/world.js';
+import { connect, failureOf, id, startClient, startServer } from '../support/world.js';
 
 const OFFER = { flags: Flag.RECORDS, shapes: true };
 const times = (count, make) => Array.from({ length: count }, (_, n) => make(n));
@@ -107,6 +107,19 @@ describe('objects whose shape recurs from call to call', () => {
     }
     peer.terminate();
     expect(await Promise.all(answers)).toEqual(times(4, () => 'CONNECTION_LOST'));
+  });
+
+  it("are not shared by a client that has only had a service's hints", async () => {
+    const server = await startServer();
+    server.exportObject({ ask() {} }, { name: 'Closed', service: true, allow: [id('bob')], methods: { ask: {} } });
+    const stub = (await startClient('alice')).service(server.endpoints[0], 'Closed');
+    for (const n of [1, 2, 3]) expect((await failureOf(stub.ask({ n }))).code).toBe('ACCESS_DENIED');
+  });
+
+  it('are refused at the sender if their keys alone are too many for one message', async () => {
+    const { stub, server } = await echoing({ client: { limits: { maxMessageBytes: 2000 } } });
+    const error = await failureOf(stub.echo(times(100, () => ({ ['k'.repeat(30)]: 1 }))));
+    expect([error.reason, server.stats().connections]).toEqual(['max-message-bytes', 0]);
   });
 });
 

@@ -150,3 +150,13 @@ describe("a validator's refusal", () => {
     expect(error.issues).toStrictEqual([{ path: ['\\u{a}', '?'], message: '\\u{1b}[2J' }]);
   });
 });
+
+it('an error with a function in a field arrives without its fields', async () => {
+  class Failed extends Error {
+    retry = () => undefined;
+  }
+  const errors = { Failed };
+  const fail = () => Promise.reject(new Failed('it failed'));
+  const error = await failureOf((await connect({ fail }, { server: { errors }, client: { errors } })).stub.fail());
+  expect([error.message, error.retry]).toEqual(['it failed', undefined]);
+});
