@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer as createHttpsServer } from 'node:https';
 import { connect as connectTls } from 'node:tls';
-import { callContext, createRegistry, PostQuantum, RemoteRef, withConstraints } from 'securecall';
+import { byReference, callContext, createRegistry, PostQuantum, RemoteRef, withConstraints } from 'securecall';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { CA, securecall } from '../cli/command.js';
 import { bearer, httpCaller, serveHttp } from '../http/caller.js';
@@ -50,6 +50,15 @@ describe('on every runtime', () => {
     expect(await explained(stub)).not.toMatch(/quantum|handshake/i);
     expect((await callContext(stub, 'whoami')).attempts).toHaveLength(1);
     expect((await withConstraints(stub, { require: [PostQuantum.NO] }).whoami()).name).toBe(id('alice'));
+  });
+
+  it('a client refuses a call to a callback that requires it, on an ordinary connection', async () => {
+    const raw = await rawServer();
+    const callback = byReference({ run: () => 'ran' }, { ...REQUIRED, methods: { run: {} } });
+    void failureOf((await startClient()).stub(RemoteRef.fromJSON(raw.reference())).ask(callback));
+    const peer = await raw.accept();
+    const [, [[, loan]]] = (await peer.next(Kind.CALL)).values;
+    expect((await peer.call(loan, 'run')).error.reason).toBe('requirement-unmet');
   });
 
   it('a server cannot require it without an endpoint that insists on it', async () => {

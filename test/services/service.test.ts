@@ -12,7 +12,7 @@ import {
 } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { fakeClock } from '../support/fake-clock.js';
-import { failureOf, gate, id, issuer, startClient, startServer } from '../support/world.js';
+import { failureOf, gate, id, issuer, mirror, startClient, startServer } from '../support/world.js';
 import { Bank, listenTcp, startReplica } from './replicas.js';
 
 const urlOf = ({ port }) => `wss://127.0.0.1:${port}`;
@@ -221,6 +221,17 @@ describe('behind a TCP balancer', () => {
     await expect.poll(() => files.where()).toBe(1);
     finish.open();
     expect([await early.where(), await (await late).where()]).toEqual([0, 0]);
+  });
+
+  it("a returned object's aged connection carries no call that must be anonymous", async () => {
+    const clock = fakeClock();
+    const server = await startServer(aging(clock));
+    const open = () => byReference(mirror(), { methods: { whoami: {} } });
+    const ref = server.exportObject({ open }, { ...OPEN, methods: { open: {} } });
+    const object = await (await startClient('alice')).stub(ref).open();
+    await clock.advance(1000);
+    expect((await object.whoami()).name).toBe(id('alice'));
+    expect((await withConstraints(object, { require: ['ClientAuthentication.NO'] }).whoami()).name).toBe('anonymous');
   });
 
   it('a call gets past a replica that is gone and one that is closing', async () => {

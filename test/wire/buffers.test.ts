@@ -61,6 +61,13 @@ describe('large byte arrays keep their contents', () => {
     expect(seen).toEqual([true, true]);
   });
 
+  it('and spoil no small call that is waiting to be sent', async () => {
+    const { stub } = await serve({ echo: (value) => value });
+    const cancelled = failureOf(withOptions(stub, { signal: AbortSignal.abort() }).echo(filled(1, 20_000)));
+    const [small, large] = await Promise.all([stub.echo('small'), stub.echo(filled(2, 20_009)), cancelled]);
+    expect([small, isFilled(large, 2, 20_009)]).toEqual(['small', true]);
+  });
+
   it('and share their memory with no other message or array', async () => {
     const { stub } = await serve({ echo: (value) => value });
     const [, alone, [large, small]] = await Promise.all([
