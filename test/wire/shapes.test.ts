@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { RemoteRef } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { Flag, Kind, rawClient, rawServer, verbatim } from '../support/raw-peer.js';
-import { connect, failureOf, id, startClient, startServer } from '../support/world.js';
+import { connect, failureOf, id, startClient } from '../support/world.js';
 
 const OFFER = { flags: Flag.RECORDS, shapes: true };
 const times = (count, make) => Array.from({ length: count }, (_, n) => make(n));
@@ -110,10 +110,12 @@ describe('objects whose shape recurs from call to call', () => {
   });
 
   it("are not shared by a client that has only had a service's hints", async () => {
-    const server = await startServer();
-    server.exportObject({ ask() {} }, { name: 'Closed', service: true, allow: [id('bob')], methods: { ask: {} } });
-    const stub = (await startClient('alice')).service(server.endpoints[0], 'Closed');
-    for (const n of [1, 2, 3]) expect((await failureOf(stub.ask({ n }))).code).toBe('ACCESS_DENIED');
+    const raw = await rawServer({ welcome: OFFER });
+    const stub = (await startClient()).service(raw.url, 'S');
+    for (const n of [1, 2, 3]) void failureOf(stub.ask({ n }));
+    const peer = await raw.accept();
+    peer.send(Kind.RESULT, (await peer.next(Kind.CALL)).id, [JSON.stringify({ methods: { ask: {} } })]);
+    for (let left = 3; left > 0; left--) expect((await peer.next(Kind.CALL)).flags & Flag.SHAPES).toBe(0);
   });
 
   it('are refused at the sender if their keys alone are too many for one message', async () => {
