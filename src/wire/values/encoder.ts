@@ -67,11 +67,7 @@ export class Encoder {
   /** `conversions` counts the calls of `toJSON` that led to this value. */
   #object(value: object, depth: number, conversions = 0): void {
     const { maxDepth } = this.settings.limits;
-    if (depth >= maxDepth) {
-      throw new Unsendable((path) =>
-        overLimit('maxDepth', maxDepth, `${printable(path, 100)} is circular or nested too deeply`),
-      );
-    }
+    if (depth >= maxDepth) throw tooDeep(maxDepth);
     const prototype = prototypeOf(value);
     if (prototype === Array.prototype) return this.#list(value as unknown[], depth + 1);
     const isLiteral = prototype === Object.prototype && !(Symbol.asyncIterator in value);
@@ -193,8 +189,7 @@ export class Encoder {
   #noteSymbolKey(record: object, depth: number): void {
     const { strict, warn } = this.settings;
     if (!strict && (!warn || this.symbolKey)) return;
-    const symbols = Object.getOwnPropertySymbols(record);
-    const symbol = symbols.length === 0 ? undefined : symbols.find((key) => holdsData(record, key));
+    const symbol = symbolKeyOf(record);
     if (!symbol) return;
     if (strict) throw unsendable(`an object with the key ${printable(String(symbol), 100)}`);
     this.symbolKey = new Mark(String(symbol), depth);
@@ -239,9 +234,20 @@ export class Encoder {
   }
 }
 
+function tooDeep(maxDepth: number): Unsendable {
+  return new Unsendable((path) =>
+    overLimit('maxDepth', maxDepth, `${printable(path, 100)} is circular or nested too deeply`),
+  );
+}
+
 // The receiver's `await` would call it.
 function thenable(): Unsendable {
   return unsendable('a function named "then"', '; rename it');
+}
+
+function symbolKeyOf(record: object): symbol | undefined {
+  for (const key of Object.getOwnPropertySymbols(record)) if (holdsData(record, key)) return key;
+  return undefined;
 }
 
 // Functions under symbol keys are hooks, such as those for iterating and inspecting.
