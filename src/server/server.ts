@@ -103,7 +103,7 @@ export class Server {
     const exports = (this.#exports = new ExportTable(runtime, {
       ...{ invoker, policy, references, exchangeIssuers },
       shadow: shadowPolicy && new Shadow(shadowPolicy, runtime.logger),
-      issuerCheck: new IssuerCheck(this.#tokens.issuerNames),
+      issuerCheck: new IssuerCheck(this.#tokens.issuerNames, runtime.logger),
       publicAccess: new PublicAccessWarnings(this.#tokens.publicIssuers, runtime.logger),
       endpoints: () => this.#listeners.map((listener) => listener.endpoint),
       capabilities: () => this.#listeners.flatMap((listener) => listener.capabilities(exchangeIssuers.length > 0)),

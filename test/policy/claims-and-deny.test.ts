@@ -7,6 +7,7 @@ import { describe, expect, it } from 'vitest';
 import { mayBeCutOff } from '../../src/policy/cut-off.js';
 import { parsePolicy } from '../../src/policy/parse.js';
 import { follow, mayDelegate, startGateway, startLedger, stubOf, watch } from '../delegation/scene.js';
+import { recordingLogger } from '../support/logs.js';
 import { failureOf, id, issuer, mirror, startClient, startServer } from '../support/world.js';
 import { policyWith, verdict } from './files.js';
 
@@ -80,6 +81,14 @@ describe.each([
   it('a deny that misspells its issuer stops the export', async () => {
     const deny = [{ issuer: `${issuer.issuer}/`, claims: { suspended: true } }];
     await expect(guarded({ deny })).rejects.toThrow(`does not accept; did you mean "${issuer.issuer}"?`);
+  });
+
+  it('a denied name that misspells its issuer is warned of, once', async () => {
+    const { logger, warnings } = recordingLogger();
+    const misspelt = `jwt:${issuer.issuer}/#eve`;
+    const deny = [misspelt, issuer.principal('eve'), issuer.principal('*'), issuer.principal('guests/*'), id('eve')];
+    await serve({ deny, methods: { whoami: { deny: [misspelt] } } }, { logger });
+    expect(warnings).toEqual([{ source: 'Bank.whoami', message: expect.stringContaining(misspelt) }]);
   });
 
   it.each([

@@ -1,16 +1,24 @@
-// A rule on claims is written without the server in view. Here it is held against the issuers that the server accepts.
+// A rule about tokens is written without the server in view. Here it is held against the issuers that the server accepts.
 import type { Allow } from '../../access/allow.js';
-import { jwtPrincipal } from '../../constraints/principal.js';
+import { jwtPrincipal, normalizePattern } from '../../constraints/principal.js';
 import { issuerMatcher, tokenRulesIn, type CallerRule } from '../../constraints/token-rule.js';
 import { RemoteError } from '../../errors.js';
 import type { ExportedObject } from '../../exports/exported-object.js';
 import type { PolicyContent } from '../../negotiation/policy-source.js';
+import type { Logger } from '../../support/logger.js';
 import { suggest } from '../../support/options.js';
 import { printable, quoted } from '../../support/text.js';
 
+const MAX_WARNINGS = 100;
+
 export class IssuerCheck {
+  readonly #warned = new Set<string>();
+
   /** `issuers` has one for each tenant of a template. */
-  constructor(private readonly issuers: readonly string[]) {}
+  constructor(
+    private readonly issuers: readonly string[],
+    private readonly logger: Logger,
+  ) {}
 
   /** Throws unless the rules in an object's code fit. */
   code(object: ExportedObject): void {
@@ -36,6 +44,20 @@ export class IssuerCheck {
     if (typeof rule !== 'object') return;
     const problem = this.#problemIn(kind, rule);
     if (problem) throw new RemoteError('INVALID_ARGUMENT', `${printable(where)}: ${problem}`, { reason });
+    if (kind === 'deny') for (const entry of rule) if (typeof entry === 'string') this.#checkDenied(entry, where);
+  }
+
+  /** Only a warning, since the name may be meant for an actor, or for another server that reads the same policy. */
+  #checkDenied(written: string, where: string): void {
+    const pattern = normalizePattern(written, where);
+    if (!pattern.startsWith('jwt:') || this.issuers.length === 0) return;
+    const reaches = (start: string): boolean =>
+      pattern.startsWith(start) || (pattern.endsWith('/*') && start.startsWith(pattern.slice(0, -1)));
+    if (this.issuers.some((issuer) => reaches(jwtPrincipal(issuer, '')))) return;
+    if (this.#warned.has(pattern) || this.#warned.size >= MAX_WARNINGS) return;
+    this.#warned.add(pattern);
+    const message = `deny has ${quoted(pattern)}, which matches no token that this server accepts; check its issuer`;
+    this.logger.warn({ source: printable(where) }, message);
   }
 
   #problemIn(kind: 'allow' | 'deny', rules: readonly CallerRule[]): string | undefined {
