@@ -3,3 +3,8 @@ export function remember<K, V>(table: Map<K, V>, key: K, value: V, maxSize: numb
   if (table.size >= maxSize && !table.has(key)) table.delete(table.keys().next().value!);
   table.set(key, value);
 }
+
+/** Notes a key, and says whether it is new. A set that is full notes no more, so what is done once stays bounded. */
+export function isFirstTime(seen: Set<string>, key: string, maxSize: number): boolean {
+  return seen.size < maxSize && seen.size < seen.add(key).size;
+}

@@ -1,5 +1,5 @@
 // Takes the place of codec.ts and colliding-keys.ts in a browser, through .ci/bundle.mjs. It is slower
-// and has no records, and it is 12 KB smaller, gzipped.
+// and has no records, and it is smaller.
 import { Decoder } from '@msgpack/msgpack';
 
 export const HAS_RECORDS = false;

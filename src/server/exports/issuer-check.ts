@@ -7,6 +7,7 @@ import type { ExportedObject } from '../../exports/exported-object.js';
 import type { PolicyContent } from '../../negotiation/policy-source.js';
 import type { Logger } from '../../support/logger.js';
 import { suggest } from '../../support/options.js';
+import { isFirstTime } from '../../support/remember.js';
 import { printable, quoted } from '../../support/text.js';
 
 const MAX_WARNINGS = 100;
@@ -54,8 +55,7 @@ export class IssuerCheck {
     const reaches = (start: string): boolean =>
       pattern.startsWith(start) || (pattern.endsWith('/*') && start.startsWith(pattern.slice(0, -1)));
     if (this.issuers.some((issuer) => reaches(jwtPrincipal(issuer, '')))) return;
-    if (this.#warned.has(pattern) || this.#warned.size >= MAX_WARNINGS) return;
-    this.#warned.add(pattern);
+    if (!isFirstTime(this.#warned, pattern, MAX_WARNINGS)) return;
     const message = `deny has ${quoted(pattern)}, which matches no token that this server accepts; check its issuer`;
     this.logger.warn({ source: printable(where) }, message);
   }

@@ -1,5 +1,6 @@
 import { silentLogger, type Logger } from '../../support/logger.js';
 import { invalidArgument, isListOf, isPlainObject } from '../../support/options.js';
+import { isFirstTime } from '../../support/remember.js';
 import { quoted } from '../../support/text.js';
 import { isError } from './realms.js';
 
@@ -91,8 +92,7 @@ function warnOnce(logger: Logger): ValueSettings['warn'] {
   const warned = new Set<string>();
   return (path) => {
     const place = path.replace(/(^args\[\d+\])|\[\d+\]/g, '$1[]');
-    if (warned.has(place) || warned.size >= MAX_WARNINGS) return;
-    warned.add(place);
+    if (!isFirstTime(warned, place, MAX_WARNINGS)) return;
     logger.warn({ path }, `${path} has a symbol key, which was left out of what was sent`);
   };
 }

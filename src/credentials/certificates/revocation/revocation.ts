@@ -1,5 +1,6 @@
 // Decides whose CRLs speak for a certificate, and what follows when none does.
 import type { Logger } from '../../../support/logger.js';
+import { isFirstTime } from '../../../support/remember.js';
 import { allows, type Path } from '../paths/path-rules.js';
 import type { PathSearch } from '../paths/search.js';
 import { allOf, checkDates, refusal, type Standing } from '../paths/standing.js';
@@ -128,9 +129,7 @@ export class Revocation {
   }
 
   #warnOnce(reason: string, ca: Facts, message: string): void {
-    const topic = `${reason} ${ca.keyDigest}`;
-    if (this.#warned.has(topic) || this.#warned.size >= MAX_WARNINGS) return;
-    this.#warned.add(topic);
+    if (!isFirstTime(this.#warned, `${reason} ${ca.keyDigest}`, MAX_WARNINGS)) return;
     this.#settings.logger.warn({ reason }, message);
   }
 }
