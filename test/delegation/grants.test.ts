@@ -294,6 +294,19 @@ describe('reuse and renewal', () => {
     expect([stream.error, gateway.refusals(), ledger.refusals()]).toEqual([undefined, [], []]);
     expect([gateway.server.stats().logins, ledger.server.stats().logins]).toEqual([1, 1]);
   });
+
+  it("a gateway whose login falls due before its caller's still passes the new grant on in time", async () => {
+    const clock = fakeClock();
+    const lateClock = fakeClock(clock.now());
+    const ledger = await startLedger({ clock });
+    const stub = await stubOf('alice', await startGateway(ledger, { clock }), brief(lateClock));
+    const stream = await follow(stub.watch());
+    await clock.advance(7001);
+    await lateClock.advance(7001);
+    await clock.advance(5000);
+    await stub.whoami();
+    expect([stream.error, ledger.refusals(), ledger.server.stats().logins]).toEqual([undefined, [], 1]);
+  });
 });
 
 describe('further hops', () => {
