@@ -1,10 +1,11 @@
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, it, onTestFinished } from 'vitest';
 import { freePorts, hasEtcd, startEtcd } from '../support/etcd.js';
 import { describeWith } from '../support/programs.js';
-import { failureOf, gate, id, issuer, mirror, startClient, startServer } from '../support/world.js';
+import { failureOf, gate, id, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
 import { CA, flagsFor, folder, securecall, start, write } from './command.js';
 
 const REGISTRY = ['registry', ...CA, ...(await flagsFor('registry'))];
@@ -69,6 +70,8 @@ it('says why it cannot start', async () => {
   });
   const badWriter = await securecall(REGISTRY, '--port', '0', '--writer', 'alice');
   expect(badWriter).toMatchObject({ code: 2, text: expect.stringContaining('bad principal "alice"') });
+  const crlAlone = await securecall(REGISTRY, '--etcd', 'http://127.0.0.1:1', '--etcd-crl', 'etcd.crl');
+  expect(crlAlone).toMatchObject({ code: 2, text: expect.stringContaining('--etcd-crl needs --etcd-ca') });
 });
 
 describeWith('etcd', hasEtcd, 'with etcd', () => {
@@ -114,5 +117,12 @@ describeWith('etcd', hasEtcd, 'with etcd', () => {
     const { naming } = await startClient('bank');
     await naming.bind(`${one.url}/bank`, await exported());
     expect([await naming.list(one.url), await naming.list(other.url)]).toEqual([[`${one.url}/bank`], []]);
+
+    await startRegistry(store, '--etcd-crl', write('empty.crl', await pki.crl([])));
+    const listed = ['--etcd-crl', write('etcd.crl', await pki.crl([readFileSync(cert, 'utf8')]))];
+    expect(await securecall(REGISTRY, store, listed)).toMatchObject({
+      code: 3,
+      text: expect.stringContaining('Cannot use etcd'),
+    });
   });
 });

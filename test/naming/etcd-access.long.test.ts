@@ -1,8 +1,9 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { Etcd3 } from 'etcd3';
+import { loadTrust } from 'securecall';
 import { createEtcdStore } from 'securecall/etcd';
 import { createTestPki } from 'securecall/testing';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -107,6 +108,22 @@ describeWith('etcd', hasEtcd, 'an etcd that wants TLS, a certificate and a passw
     let message = '';
     for (let tries = 0; tries < 30 && !message.includes('cert'); tries++) ({ message } = await failureOf(attempt()));
     expect(message).toMatch(/Cannot use etcd.*127\.0\.0\.1 is not in the cert/s);
+  });
+
+  it("is left once a CRL lists its certificate, under crlsApplyTo: 'all'", async () => {
+    const crl = join(folder, 'ca.crl');
+    writeFileSync(crl, await pki.crl([]));
+    const strict = await loadTrust(pki.caPem, { crl, crlsApplyTo: 'all', watch: false });
+    const store = await createEtcdStore({ ...options, trust: strict, prefix: 'securecall/revoked/' });
+    onTestFinished(() => store.close());
+    const table = await openTable(store);
+    writeFileSync(crl, await pki.crl([readFileSync(join(folder, 'cert'), 'utf8')]));
+    await strict.reload();
+    expect((await failureOf(table.bind('host', 'd', 1))).reason).toBe('store-unavailable');
+    const lax = await loadTrust(pki.caPem, { crl, crlsApplyTo: 'peers', watch: false });
+    const other = await createEtcdStore({ ...options, trust: lax, prefix: 'securecall/revoked/' });
+    onTestFinished(() => other.close());
+    expect(await namesIn(await openTable(other))).toEqual([]);
   });
 
   it('says so when the password is wrong or the prefix is not its own', async () => {

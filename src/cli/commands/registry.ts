@@ -30,6 +30,7 @@ interface Options extends CredentialOptions, JsonOption {
   etcd?: string;
   etcdPrefix?: string;
   etcdCa?: string;
+  etcdCrl?: string;
   etcdCert?: string;
   etcdKey?: string;
   etcdUser?: string;
@@ -70,6 +71,7 @@ export function addRegistry(program: Command): void {
     .option('--etcd <urls>', "etcd's members, separated by commas")
     .option('--etcd-prefix <prefix>', 'the prefix of its keys (default: securecall/)')
     .option('--etcd-ca <path>', 'the roots for https:// members')
+    .option('--etcd-crl <path>', 'revocation lists for their certificates')
     .option('--etcd-cert <file>', 'the certificate to show to etcd')
     .option('--etcd-key <file>', 'its key; a passphrase goes in SECURECALL_ETCD_PASSPHRASE')
     .option('--etcd-user <name>', 'an etcd user')
@@ -160,10 +162,12 @@ async function issuersFrom({ jwtIssuer: issuer, jwtAudience: audience, jwks }: O
 
 async function storeFrom(options: Options, logger: Logger): Promise<EtcdStore | undefined> {
   const { etcd: hosts, etcdPrefix: prefix, etcdCa: ca, etcdCert: cert, etcdKey: key, etcdUser: username } = options;
+  const { etcdCrl: crl } = options;
   if (hosts === undefined) {
-    if ((prefix ?? ca ?? cert ?? key ?? username ?? options.etcdPasswordFile) === undefined) return undefined;
+    if ((prefix ?? ca ?? crl ?? cert ?? key ?? username ?? options.etcdPasswordFile) === undefined) return undefined;
     throw invalidArgument('the --etcd-… options need --etcd');
   }
+  if (crl !== undefined && ca === undefined) throw invalidArgument('--etcd-crl needs --etcd-ca');
   if (key !== undefined && cert === undefined) throw invalidArgument('--etcd-key needs --etcd-cert');
   await refuseContent(cert, '--etcd-cert');
   await refuseContent(key, '--etcd-key');
@@ -172,7 +176,10 @@ async function storeFrom(options: Options, logger: Logger): Promise<EtcdStore | 
     hosts,
     prefix,
     logger,
-    trust: ca === undefined ? undefined : await loadTrust(ca, { logger }),
+    trust:
+      ca === undefined
+        ? undefined
+        : await loadTrust(ca, { ...(crl !== undefined && { crl, crlsApplyTo: 'all' }), logger }),
     identity: cert === undefined ? undefined : await loadIdentity({ cert, key, passphrase, logger }),
     username,
     password: username && (await secretFrom(options.etcdPasswordFile, '--etcd-password-file', 'ETCD_PASSWORD')),

@@ -83,8 +83,7 @@ export class NodePlatform implements Platform {
       return { hostMismatch: mismatch !== undefined };
     };
     const secureContext = (): SecureContext => contextFor(this.trust, identity, postQuantum);
-    const caPems = this.trust?.current.caPems;
-    const options = { ...request, ...this.dialSettings, address, secureContext, caPems, judge };
+    const options = { ...request, ...this.dialSettings, address, secureContext, trust: this.trust, judge };
     const channel = await dial(options).catch((error) => {
       throw withKeyExchangeCause(error, endpoint, postQuantum);
     });

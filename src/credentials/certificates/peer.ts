@@ -48,7 +48,7 @@ export function peerOf(socket: TLSSocket): PeerCertificate | undefined {
   // Some versions of Node hand the chain over only once.
   const seen = peers.get(socket);
   if (seen) return seen;
-  const chainDer = chainOf(socket);
+  const chainDer = chainOf(X509_CHAIN_LEAKS ? socket.getPeerCertificate(true) : socket.getPeerX509Certificate());
   if (chainDer.length === 0) return undefined;
   const peer = describeChain(chainDer);
   peers.set(socket, peer);
@@ -74,9 +74,14 @@ export function describeCertificates(chain: readonly X509Certificate[]): PeerCer
   );
 }
 
-function chainOf(socket: TLSSocket): Buffer[] {
+/** Describes the chain that Node gives to `checkServerIdentity`. Throws as `describeChain` does. */
+export function describeLinks(leaf: Link): PeerCertificate {
+  return describeChain(chainOf(leaf));
+}
+
+function chainOf(leaf: Link | undefined): Buffer[] {
   const chainDer: Buffer[] = [];
-  let next: Link | undefined = X509_CHAIN_LEAKS ? socket.getPeerCertificate(true) : socket.getPeerX509Certificate();
+  let next = leaf;
   while (next?.raw && chainDer.length <= MAX_CHAIN_LENGTH) {
     chainDer.push(next.raw);
     next = next.issuerCertificate === next ? undefined : next.issuerCertificate;

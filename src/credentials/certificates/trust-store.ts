@@ -41,6 +41,7 @@ const HANDSHAKE_REASONS = [
 export class TrustStore implements TrustedCas {
   readonly caPems: readonly string[];
   readonly peerCaPems: readonly string[];
+  readonly checksRevocation: boolean;
   readonly #search: PathSearch;
   readonly #domains: TrustDomains;
   readonly #limitsNames: boolean;
@@ -55,6 +56,7 @@ export class TrustStore implements TrustedCas {
     const cas = certificates.filter((facts) => facts.isCa || isRoot(facts));
     this.peerCaPems = Object.freeze(cas.map(pemOf));
     this.caPems = Object.freeze(cas.filter((facts) => domains.of(facts).length === 0).map(pemOf));
+    this.checksRevocation = requireCrl || crls.size > 0;
     this.#search = new PathSearch(certificates);
     this.#domains = domains;
     this.#limitsNames = cas.some((facts) => isRoot(facts) && domains.limits(facts));

@@ -1,8 +1,9 @@
-import { silentLogger } from '../../support/logger.js';
+import { type Logger, silentLogger } from '../../support/logger.js';
 import { checkOptions, checkType, invalidArgument, isKeyed } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import { checkFollowOptions, Followed, type FollowOptions } from './followed.js';
 import { type CredentialSource, MAX_CRL_FILE_BYTES, pathsOf, type Source, sourceOf } from './formats/source.js';
+import { type HostTrust, withCrls } from './host-trust.js';
 import type { Standing } from './paths/standing.js';
 import type { PeerCertificate } from './peer.js';
 import type { CrlSet } from './revocation/crl-files.js';
@@ -19,6 +20,11 @@ export interface TrustOptions extends FollowOptions {
   /** Whether to refuse a certificate that no current CRL covers. A root needs none. Default: false. */
   requireCrl?: boolean;
   /**
+   * `'all'` applies the CRLs and `requireCrl` to token issuers, etcd and an https proxy too. Default: `'peers'`, with
+   * a warning when the trust is first used for one of those.
+   */
+  crlsApplyTo?: 'peers' | 'all';
+  /**
    * Roots by SPIFFE trust domain, as in `{ 'partner.test': 'partner.json' }`. They prove the ids of their domain and
    * no other name, not even a host name; and no other root proves those ids. Default: none.
    */
@@ -27,18 +33,37 @@ export interface TrustOptions extends FollowOptions {
   passphrase?: string;
 }
 
+const CRLS_NOT_APPLIED =
+  'this trust is used for a token issuer, etcd or an https proxy, whose certificates its CRLs do not apply to; ' +
+  "give loadTrust crlsApplyTo: 'all', or 'peers' to keep that";
+
 /** The root certificates that peers must lead to, and the lists of certificates that are revoked. */
 export class Trust {
   readonly #store: Followed<TrustStore>;
+  readonly #logger: Logger;
+  #crlsApplyTo: TrustOptions['crlsApplyTo'];
 
   /** @internal */
-  constructor(store: Followed<TrustStore>) {
+  constructor(store: Followed<TrustStore>, crlsApplyTo: TrustOptions['crlsApplyTo'], logger: Logger) {
     this.#store = store;
+    this.#crlsApplyTo = crlsApplyTo;
+    this.#logger = logger;
   }
 
   /** @internal A new object after each change, also of the CRLs alone. */
   get current(): TrustedCas {
     return this.#store.value;
+  }
+
+  /** @internal For a connection that is about to be made to a token issuer, etcd or an https proxy. */
+  forHost(): HostTrust {
+    const store = this.#store.value;
+    if (this.#crlsApplyTo === 'all') return withCrls(store);
+    if (this.#crlsApplyTo === undefined && store.checksRevocation) {
+      this.#crlsApplyTo = 'peers';
+      this.#logger.warn({ option: 'crlsApplyTo' }, CRLS_NOT_APPLIED);
+    }
+    return { ca: [...store.caPems] };
   }
 
   /** @internal Returns what removes the listener. */
@@ -80,10 +105,17 @@ export async function loadTrust(
   source: CredentialSource | readonly CredentialSource[],
   options: TrustOptions = {},
 ): Promise<Trust> {
-  checkOptions(options, ['crl', 'requireCrl', 'trustDomains', 'passphrase', 'watch', 'logger'], 'loadTrust');
+  checkOptions(
+    options,
+    ['crl', 'requireCrl', 'crlsApplyTo', 'trustDomains', 'passphrase', 'watch', 'logger'],
+    'loadTrust',
+  );
   checkFollowOptions(options, 'loadTrust');
-  const { crl = [], requireCrl = false, trustDomains = {}, passphrase, logger = silentLogger } = options;
+  const { crl = [], requireCrl = false, crlsApplyTo, trustDomains = {}, passphrase, logger = silentLogger } = options;
   checkType(requireCrl, 'boolean', 'loadTrust: requireCrl');
+  if (![undefined, 'peers', 'all'].includes(crlsApplyTo)) {
+    throw invalidArgument("loadTrust: crlsApplyTo must be 'peers' or 'all'");
+  }
   checkType(passphrase, 'string', 'loadTrust: passphrase');
   const cas = await sourcesOf(source, 'trust');
   const domains = await domainsOf(trustDomains);
@@ -100,7 +132,8 @@ export async function loadTrust(
     return new TrustStore(contents, requireCrl, logger);
   };
   const paths = pathsOf([...cas, ...[...domains.values()].flat(), ...crls]);
-  return new Trust(await Followed.start({ what: 'trust', paths, load, same: (a, b) => a.equals(b) }, options));
+  const store = await Followed.start({ what: 'trust', paths, load, same: (a, b) => a.equals(b) }, options);
+  return new Trust(store, crlsApplyTo, logger);
 }
 
 async function domainsOf(given: unknown): Promise<Map<string, Source[]>> {

@@ -19,7 +19,9 @@ const MAX_REPLY_BYTES = 1024 * 1024;
 // A burst of token requests queues, within its time limit, for these sockets. Key fetches never wait behind it.
 export const MAX_SOCKETS_PER_ISSUER = 64;
 const plainPool = new nodeHttp.Agent({ maxSockets: MAX_SOCKETS_PER_ISSUER });
-const tlsPool = new TlsAgent({ maxSockets: MAX_SOCKETS_PER_ISSUER, maxCachedSessions: 0 });
+// One for each trust, so that no request is sent on a socket that was verified under laxer rules.
+const tlsPools = new WeakMap<object, Agent>();
+const PUBLIC_ROOTS = {};
 
 /** How one issuer is reached. */
 export interface HttpSettings {
@@ -85,7 +87,8 @@ export function unexpectedReply(url: URL, { status, retryAfterMs }: JsonReply): 
 
 /** One request, limited in time and size. Node's `fetch` is no use here: it takes no roots of our own. */
 export async function requestJson(url: URL, settings: HttpSettings, post?: Post): Promise<JsonReply> {
-  const [send, pool] = url.protocol === 'https:' ? [tlsRequest, tlsPool] : [nodeHttp.request, plainPool];
+  const tls = url.protocol === 'https:';
+  const [send, pool] = tls ? [tlsRequest, tlsPoolFor(settings.trust)] : [nodeHttp.request, plainPool];
   const tunnel = tunnelTo(url, settings);
   const request = send(url, {
     method: post ? 'POST' : 'GET',
@@ -97,7 +100,7 @@ export async function requestJson(url: URL, settings: HttpSettings, post?: Post)
     },
     agent: tunnel ?? (post ? pool : false),
     signal: settings.signal,
-    ca: settings.trust && [...settings.trust.current.caPems],
+    ...(tls && settings.trust?.forHost()),
     // Said outright, so that NODE_TLS_REJECT_UNAUTHORIZED cannot switch it off.
     rejectUnauthorized: true,
   });
@@ -119,12 +122,17 @@ export async function requestJson(url: URL, settings: HttpSettings, post?: Post)
   }
 }
 
+function tlsPoolFor(trust: Trust | undefined): Agent {
+  const key = trust?.current ?? PUBLIC_ROOTS;
+  if (!tlsPools.has(key)) tlsPools.set(key, new TlsAgent({ maxSockets: MAX_SOCKETS_PER_ISSUER, maxCachedSessions: 0 }));
+  return tlsPools.get(key)!;
+}
+
 function tunnelTo(url: URL, { proxy, trust, signal }: HttpSettings): Agent | undefined {
   const tls = url.protocol === 'https:';
   const [host, port] = [url.hostname.replace(/^\[|\]$/g, ''), Number(url.port || (tls ? 443 : 80))];
   if (!proxy?.serves(host, port)) return undefined;
-  if (tls || isLoopback(proxy.url.hostname))
-    return tunnelAgent(proxy, tls, { host, port, caPems: trust?.current.caPems, signal });
+  if (tls || isLoopback(proxy.url.hostname)) return tunnelAgent(proxy, tls, { host, port, trust, signal });
   throw issuerUnavailable(`${shown(url)} has no TLS, so it cannot be reached through a proxy; list it in NO_PROXY`);
 }
 

@@ -1,12 +1,13 @@
 import type { Etcd3, IOptions } from 'etcd3';
+import type { HostTrust } from '../../credentials/certificates/host-trust.js';
 import { messageOf, RemoteError } from '../../errors.js';
 import { backoffMs } from '../../support/backoff.js';
 import { systemClock } from '../../support/clock.js';
 import { silentLogger, type Logger } from '../../support/logger.js';
 import { printable } from '../../support/text.js';
 import { isAnswer, isDenied, isFull, isLeaseGone, isLoginStale, isRevisionGone, isTooLarge } from './errors.js';
+import { adjustTls } from './member-tls.js';
 import type { EtcdSettings } from './options.js';
-import { omitAddressAsServerName } from './server-name.js';
 
 export type EtcdLibrary = typeof import('etcd3');
 
@@ -122,20 +123,21 @@ export class Cluster {
   #member(index: number): Etcd3 {
     let member = this.#members.get(index);
     if (!member) {
-      member = new this.#library.Etcd3(this.#optionsFor(index));
-      omitAddressAsServerName(member);
+      const trust = this.#settings.trust?.forHost();
+      member = new this.#library.Etcd3(this.#optionsFor(index, trust));
+      if (trust) adjustTls(member, trust);
       this.#members.set(index, member);
     }
     return member;
   }
 
-  #optionsFor(index: number): IOptions {
-    const { hosts, trust, identity, username, password = '' } = this.#settings;
+  #optionsFor(index: number, trust: HostTrust | undefined): IOptions {
+    const { hosts, identity, username, password = '' } = this.#settings;
     const callOptions = () => ({ deadline: Date.now() + this.timeoutMs / ATTEMPTS_PER_TIMEOUT });
     return {
       hosts: hosts[index]!,
       credentials: trust && {
-        rootCertificate: Buffer.from(trust.current.caPems.join('\n')),
+        rootCertificate: Buffer.from(trust.ca.join('\n')),
         privateKey: identity && Buffer.from(identity.current.keyPem),
         certChain: identity && Buffer.from(identity.current.certPem),
       },

@@ -4,6 +4,7 @@ import type { IncomingMessage } from 'node:http';
 import { request as tlsRequest } from 'node:https';
 import { isIP, type Socket } from 'node:net';
 import { unescape } from 'node:querystring';
+import type { ConnectionOptions } from 'node:tls';
 import { messageOf } from '../../errors.js';
 import { invalidArgument } from '../options.js';
 import { printable } from '../text.js';
@@ -24,8 +25,8 @@ export interface TunnelRequest {
   /** Without brackets. */
   readonly host: string;
   readonly port: number;
-  /** The roots for an `https://` proxy, or else Node's. */
-  readonly caPems: readonly string[] | undefined;
+  /** What an `https://` proxy is verified against, or else Node's roots. */
+  readonly trust: { forHost(): Pick<ConnectionOptions, 'ca' | 'checkServerIdentity'> } | undefined;
   readonly signal: AbortSignal;
 }
 
@@ -62,7 +63,7 @@ export class HttpProxy {
   }
 
   /** Rejects with a {@link TunnelError}. The proxy resolves the host's name. */
-  async tunnel({ host, port, caPems, signal }: TunnelRequest): Promise<Socket> {
+  async tunnel({ host, port, trust, signal }: TunnelRequest): Promise<Socket> {
     const { protocol, hostname, origin } = this.url;
     const target = `${host.includes(':') ? `[${host}]` : host}:${port}`;
     const request = (protocol === 'https:' ? tlsRequest : nodeHttp.request)(this.url, {
@@ -71,7 +72,7 @@ export class HttpProxy {
       headers: { host: target, ...(this.#authorization && { 'proxy-authorization': this.#authorization }) },
       agent: false,
       signal,
-      ca: caPems && [...caPems],
+      ...(protocol === 'https:' && trust?.forHost()),
       // Node would check the proxy's certificate against the Host header, which names the server.
       servername: isIP(hostname.replace(/^\[|\]$/g, '')) ? '' : hostname,
       // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.

@@ -3,7 +3,7 @@ import { connect as connectTcp, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { connect as connectTls, type SecureContext, type TLSSocket } from 'node:tls';
 import { WebSocket } from 'ws';
-import { HttpProxy, TunnelError } from '../../support/node/http-proxy.js';
+import { HttpProxy, TunnelError, type TunnelRequest } from '../../support/node/http-proxy.js';
 import { checkType, invalidArgument } from '../../support/options.js';
 import { SUBPROTOCOL } from '../../wire/protocol.js';
 import type { Channel } from '../channel.js';
@@ -30,8 +30,8 @@ export interface DialOptions extends DialSettings {
   /** The program named the endpoint's host, and not only a peer's reference. */
   readonly named: boolean;
   readonly secureContext: () => SecureContext;
-  /** The roots for an `https://` proxy, or else Node's. */
-  readonly caPems: readonly string[] | undefined;
+  /** For an `https://` proxy. */
+  readonly trust: TunnelRequest['trust'];
   /** Judges a server whose chain OpenSSL has verified, and throws to refuse it. Nothing has been sent to it yet. */
   readonly judge: (socket: TLSSocket) => { hostMismatch: boolean };
   readonly maxMessageBytes: number;
@@ -90,10 +90,10 @@ export function isDirect({ createSocket, httpProxy }: DialSettings, { host, port
 
 /** Nothing if the endpoint is to be dialled directly. */
 function openIndirectly(options: DialOptions): Promise<Duplex> | undefined {
-  const { endpoint, createSocket, httpProxy, caPems, signal } = options;
+  const { endpoint, createSocket, httpProxy, trust, signal } = options;
   const { host, port, socketPath } = endpoint;
   if (createSocket) return Promise.resolve(createSocket({ host, port, socketPath }));
-  return !socketPath && httpProxy?.serves(host, port) ? httpProxy.tunnel({ host, port, caPems, signal }) : undefined;
+  return !socketPath && httpProxy?.serves(host, port) ? httpProxy.tunnel({ host, port, trust, signal }) : undefined;
 }
 
 // No session is passed in or kept, so none is ever resumed, and none can link two identities.
