@@ -7,7 +7,7 @@ import type { Grant } from '../credentials/grants/grant.js';
 import { messageOf } from '../errors.js';
 import type { Offer } from '../negotiation/offer.js';
 import { unmetRequirement } from '../negotiation/requirements.js';
-import type { Logger } from '../support/logger.js';
+import { silentLogger, type Logger } from '../support/logger.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { printable, quoted } from '../support/text.js';
 import type { Refusal } from '../wire/failure.js';
@@ -46,7 +46,13 @@ export interface Guarded {
  * Gives the reason why this login may not call this method now, or nothing if it may. `again` is for a call that
  * was admitted earlier: bounds on a grant's window count from a call's start, and are not measured anew.
  */
-export function admit(login: Login, method: Guarded, now: number, again = false): Refusal | undefined {
+export function admit(
+  login: Login,
+  method: Guarded,
+  now: number,
+  logger = silentLogger,
+  again = false,
+): Refusal | undefined {
   if (login.loggedOut) return UNKNOWN_LOGIN;
   const { proof } = login;
   const lapse = proof.lapse(now);
@@ -60,7 +66,7 @@ export function admit(login: Login, method: Guarded, now: number, again = false)
     checkConstraints(proof, rules, now, again ? Infinity : GRANT_TOLERANCE_MS) ??
     checkActors(proof, rules) ??
     proof.grant?.checkCall(method.name, proof.facts.server, now) ??
-    checkAllow(proof, rules);
+    checkAllow(proof, method, logger);
   if (!refusal && rules.constant) login.passed.add(rules);
   return refusal;
 }
@@ -135,11 +141,12 @@ function checkScopes({ scopes = [] }: Grant, method: string, args: readonly unkn
   return undefined;
 }
 
-function checkAllow({ caller }: Proof, rules: Rules): Refusal | undefined {
+function checkAllow({ caller }: Proof, { name, rules }: Guarded, logger: Logger): Refusal | undefined {
   try {
     const against = rules.allow.find(({ permits }) => !permits(caller));
     if (!against || against.closed) return against?.closed;
-  } catch {
+  } catch (error) {
+    logger.error({ method: name, error: printable(messageOf(error)) }, 'allow threw');
     return denied('allow-failed', 'the `allow` function threw an error');
   }
   return denied('not-allowed', `the \`allow\` rule does not admit ${names(caller.principals) || 'anonymous callers'}`);

@@ -50,7 +50,7 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
   else if (!method) refusal = gate.unavailable?.() ?? (object ? NO_SUCH_METHOD : NO_SUCH_OBJECT);
   else {
     refusal =
-      admit(login, method, gate.runtime.clock.now()) ??
+      admit(login, method, gate.runtime.clock.now(), gate.runtime.logger) ??
       carrier.cannotCarry?.(method) ??
       carrier.full() ??
       (request.isRepeat && !method.idempotent ? NOT_IDEMPOTENT : undefined) ??

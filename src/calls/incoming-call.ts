@@ -145,9 +145,9 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
 
   problem(): Refusal | undefined {
     const { runtime } = this.gate;
-    if (this.method.rules.constant) return admit(this.login, this.method, runtime.clock.now(), true);
+    const ask = (): Refusal | undefined => admit(this.login, this.method, runtime.clock.now(), runtime.logger, true);
     // An `allow` function must not see the call of whoever happens to be asking.
-    return runtime.detached(() => admit(this.login, this.method, runtime.clock.now(), true));
+    return this.method.rules.constant ? ask() : runtime.detached(ask);
   }
 
   lapsed(why: Refusal): void {

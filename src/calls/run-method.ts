@@ -21,7 +21,7 @@ function validate(call: IncomingCall, given: unknown[]): void {
     if (checked.issues) return call.refuse(validationFailed(checked.issues, given));
     const args = checked.value;
     if (!Array.isArray(args)) throw new RemoteError('INTERNAL', 'the `args` validator must give the argument list');
-    if (isThenable(checking)) stopIfLapsed(call);
+    stopIfLapsed(call);
     judgeArguments(call, args);
   });
 }

@@ -22,6 +22,35 @@ async function guarded(authorize, { exported = {}, method = {}, server = {} } = 
   return { ...pair, steps, decisions: () => events.map(({ decision, reason }) => reason ?? decision) };
 }
 
+describe('admission', () => {
+  it('is repeated after a validator, even a synchronous one', async () => {
+    const steps = [];
+    const args = z.tuple([]).refine(() => (pair.server.revoke({ principal: id('client') }), true));
+    const pair = await connect({ read: () => steps.push('method') }, { exported: { methods: { read: { args } } } });
+    expect(await failureOf(pair.stub.read())).toMatchObject({ reason: 'principal-revoked', outcome: 'not-run' });
+    expect(steps).toEqual([]);
+  });
+
+  it.each([1, 2])(
+    'logs what `allow` throws when asked for time number %i, and keeps it from the caller',
+    async (nth) => {
+      const { logger, errors } = recordingLogger();
+      let asked = 0;
+      const allow = () => {
+        if (++asked === nth) throw new Error('no\ndirectory');
+        return true;
+      };
+      const { stub, steps } = await guarded(() => true, { exported: { allow }, server: { logger } });
+      const error = await failureOf(stub.read());
+      expect(error).toMatchObject({ code: 'ACCESS_DENIED', reason: 'allow-failed', outcome: 'not-run' });
+      expect([error.message.includes('directory'), steps]).toEqual([false, []]);
+      expect(errors).toEqual([
+        { message: 'allow threw', method: 'read', error: expect.stringMatching(/^no.+directory$/) },
+      ]);
+    },
+  );
+});
+
 describe('authorize', () => {
   it('does not admit a caller whom it has itself revoked', async () => {
     const { stub, server, steps } = await guarded(() => (server.revoke({ principal: id('client') }), true));

@@ -313,6 +313,21 @@ describe('connections', () => {
     expect(audited).toMatchObject([{ reason: 'pipelined' }]);
   });
 
+  it('do not become a WebSocket while a call is still to be answered', async () => {
+    const { server } = await serveHttp({ wait: listening().wait }, { allow: 'anyone' });
+    const socket = rawSocket(server);
+    socket.write(requestFor('S/wait'));
+    await callsOf(server).toBe(1);
+    const key = `Sec-WebSocket-Key: ${btoa('sixteen bytes ok')}`;
+    const upgrade = ['GET / HTTP/1.1', 'Host: s', 'Connection: Upgrade', 'Upgrade: websocket', key];
+    socket.write(
+      [...upgrade, 'Sec-WebSocket-Version: 13', 'Sec-WebSocket-Protocol: securecall.v1', '', ''].join('\r\n'),
+    );
+    const answer = await new Promise((resolve) => socket.on('data', resolve).on('close', () => resolve('none')));
+    expect(String(answer)).toBe('none');
+    await expect.poll(() => server.stats()).toMatchObject({ ...AT_REST, connections: 0 });
+  });
+
   it('run nothing behind their last answer, and end in a flood of requests', async () => {
     const ping = vi.fn();
     const { server, audited } = await serveHttp({ ping }, { allow: 'anyone' });

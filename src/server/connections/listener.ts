@@ -157,6 +157,7 @@ export class Listener {
   }
 
   readonly #upgrade = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
+    if (this.acceptor.http?.owesAnswer(socket)) return void socket.destroy();
     this.#webSockets.handleUpgrade(request, socket, head, (ws) => {
       this.acceptor.handshakes.done(socket);
       this.acceptor.http?.upgraded(socket);

@@ -74,6 +74,11 @@ export class HttpTable implements HttpHost, Callers {
     ];
   }
 
+  /** Whether an answer is still to be written to the socket, which must then not become a WebSocket. */
+  owesAnswer(socket: Socket): boolean {
+    return this.#connections.get(socket)?.reply?.ended === false;
+  }
+
   /** The socket has become a WebSocket, as one from a proxy's pool may, and now counts as that. */
   upgraded(socket: Socket): void {
     const connection = this.#connections.get(socket);
