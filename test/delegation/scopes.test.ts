@@ -191,6 +191,18 @@ describe('a scope for each call', () => {
     expect([front, ledger].map(({ server }) => server.stats().logins)).toEqual([64, 64]);
   });
 
+  it('does not displace a login that a stream is using', async () => {
+    const gateway = await startGateway(await startLedger());
+    const stub = (await startClient('alice', mayDelegate())).stub(gateway.ref);
+    const lasting = requiring({ watch: {}, whoami: {} });
+    await follow(constrained(lasting, () => stub.watch()));
+    const [{ tokenIds }] = gateway.events;
+    for (let max = 0; max < 70; max++)
+      await constrained(requiring({ whoami: {}, post: { 0: { max } } }), () => stub.whoami());
+    await constrained(lasting, () => stub.whoami());
+    expect(gateway.events.at(-1).tokenIds).toEqual(tokenIds);
+  });
+
   it("never uses up a connection's logins, one call at a time or many at once", async () => {
     const server = { limits: { maxLogins: 4 } };
     const { stub, ledger, front } = await scene({}, { books: { server }, gateway: { server } });

@@ -86,6 +86,12 @@ describeWith('etcd', hasEtcd, 'an etcd that wants TLS, a certificate and a passw
     expect(inspect(store, { depth: 9, showHidden: true }) + JSON.stringify(store)).not.toContain(options.password);
   });
 
+  it('gets the credentials of options that only inherit them, as those of a class do', async () => {
+    const store = await createEtcdStore(Object.create({ ...options, prefix: 'securecall/inherited/' }));
+    onTestFinished(() => store.close());
+    expect(await namesIn(await openTable(store))).toEqual([]);
+  });
+
   it('is reached by its IP address, for the login too', async () => {
     const store = await createEtcdStore({ ...options, hosts: etcd.hosts, prefix: 'securecall/by-address/' });
     onTestFinished(() => store.close());
