@@ -54,6 +54,15 @@ describe("under crlsApplyTo: 'all'", () => {
     expect((await failureOf(misnamed.tokenUnder(covered))).message).toMatch(/does not match/);
   });
 
+  it('a chain that is too long to check is refused', async () => {
+    let ca = pki;
+    for (let level = 0; level < 9; level++) ca = await ca.intermediate(`Level ${level}`);
+    const { cert, key } = await ca.issue('issuer');
+    const { tokenUnder } = await issuerWith({ current: { certPem: cert, keyPem: key } });
+    expect(await tokenUnder(pki.trust)).toMatch(/^eyJ/);
+    expect((await failureOf(tokenUnder(await loadTrust(pki.caPem, ALL)))).message).toContain('10 certificates');
+  });
+
   it("a request does not borrow the sockets of a laxer trust's burst", async () => {
     const tls = await pki.identity('issuer');
     const { issuer, tokenUnder } = await issuerWith(tls);

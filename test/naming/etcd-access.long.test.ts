@@ -47,6 +47,17 @@ describe('createEtcdStore', () => {
     const { createEtcdStore } = await import('../../src/naming/etcd/index.ts');
     await expect(createEtcdStore({ hosts: plain })).rejects.toThrow('npm install etcd3');
   });
+
+  it('refuses a version of etcd3 to which it cannot apply CRLs', async () => {
+    vi.doMock('etcd3', () => ({ Etcd3: class {} }));
+    onTestFinished(() => void vi.doUnmock('etcd3'));
+    const { createEtcdStore } = await import('../../src/naming/etcd/index.ts');
+    const { loadTrust } = await import('../../src/credentials/certificates/trust.ts');
+    const trust = await loadTrust(pki.caPem, { crlsApplyTo: 'all' });
+    await expect(createEtcdStore({ hosts: 'https://127.0.0.1:1', trust, timeoutMs: 100 })).rejects.toThrow(
+      'CRLs cannot be applied',
+    );
+  });
 });
 
 describeWith('etcd', hasEtcd, 'an etcd that wants TLS, a certificate and a password', () => {

@@ -18,7 +18,7 @@ export function withCrls(store: TrustStore): HostTrust {
       const standing = store.standingOf(store.named(describeLinks(certificate)), Date.now());
       return standing.ok ? undefined : new Error(`its ${standing.message}`);
     } catch (error) {
-      // Node would let it crash the process.
+      // Node does not catch what this check throws.
       return new Error(messageOf(error));
     }
   };

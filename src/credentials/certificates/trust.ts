@@ -34,8 +34,8 @@ export interface TrustOptions extends FollowOptions {
 }
 
 const CRLS_NOT_APPLIED =
-  'this trust is used for a token issuer, etcd or an https proxy, whose certificates its CRLs do not apply to; ' +
-  "give loadTrust crlsApplyTo: 'all', or 'peers' to keep that";
+  "this trust's CRLs are not applied to token issuers, etcd or an https proxy; " +
+  "give loadTrust crlsApplyTo: 'all' to apply them, or 'peers' to end this warning";
 
 /** The root certificates that peers must lead to, and the lists of certificates that are revoked. */
 export class Trust {
