@@ -6,5 +6,7 @@ export function remember<K, V>(table: Map<K, V>, key: K, value: V, maxSize: numb
 
 /** Notes a key, and says whether it is new. A set that is full notes no more, so what is done once stays bounded. */
 export function isFirstTime(seen: Set<string>, key: string, maxSize: number): boolean {
-  return seen.size < maxSize && seen.size < seen.add(key).size;
+  if (seen.has(key) || seen.size >= maxSize) return false;
+  seen.add(key);
+  return true;
 }
