@@ -1,4 +1,4 @@
-// A program of the release talks to one of today, whichever of them is the server.
+// A program of a release talks to one of today, whichever of them is the server.
 import { describe, expect, it } from 'vitest';
 import { describeWithRelease, PAIRINGS, version } from '../support/release.js';
 import { AT_REST, failureOf, gate, id, issuer } from '../support/world.js';

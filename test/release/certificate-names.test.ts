@@ -1,4 +1,4 @@
-// The release takes a certificate for all of its names, and gives up on a server that reports any other list.
+// Release 0.1 takes a certificate for all of its names, and gives up on a server that reports any other list.
 import { ClientMinPrincipal, loadTrust } from 'securecall';
 import { expect, it } from 'vitest';
 import { altNames, ca, certificate, leaf, uri } from '../certificates/mint.js';
@@ -25,15 +25,12 @@ async function stubOf(which, { chain, key }, ref, constraints = {}) {
 }
 
 describeWithRelease('a client, some of whose names prove nothing', () => {
-  it.each(HOLDERS)(
-    'is served under the others alone, with %s, if it is released',
-    async (_, holder, proved, dropped) => {
-      const open = await stubOf('released', holder, await serve());
-      expect((await open.whoami()).principals).toEqual(proved);
-      const guarded = await stubOf('released', holder, await serve({ allow: [dropped] }));
-      expect(await failureOf(guarded.whoami())).toMatchObject({ code: 'ACCESS_DENIED', outcome: 'not-run' });
-    },
-  );
+  it.each(HOLDERS)('is served under the others alone, with %s, if it is of 0.1', async (_, holder, proved, dropped) => {
+    const open = await stubOf('0.1', holder, await serve());
+    expect((await open.whoami()).principals).toEqual(proved);
+    const guarded = await stubOf('0.1', holder, await serve({ allow: [dropped] }));
+    expect(await failureOf(guarded.whoami())).toMatchObject({ code: 'ACCESS_DENIED', outcome: 'not-run' });
+  });
 
   it.each(HOLDERS)('cannot require one of them, with %s, if it is current', async (_, holder, _proved, dropped) => {
     const stub = await stubOf('current', holder, await serve(), { require: [new ClientMinPrincipal([dropped])] });

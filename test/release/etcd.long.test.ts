@@ -2,7 +2,7 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { hasEtcd, startEtcd } from '../support/etcd.js';
 import { describeWith } from '../support/programs.js';
-import { describeWithRelease, version } from '../support/release.js';
+import { describeEachRelease, version } from '../support/release.js';
 import { failureOf } from '../support/world.js';
 
 async function startRegistry(which, hosts) {
@@ -17,11 +17,11 @@ async function startRegistry(which, hosts) {
   };
 }
 
-describeWithRelease('etcd records', () => {
+describeEachRelease('etcd records', (release) => {
   describeWith('etcd', hasEtcd, 'that one version wrote', () => {
     it.each([
-      ['released', 'current'],
-      ['current', 'released'],
+      [release, 'current'],
+      ['current', release],
     ])('(%s) keep their references, owners and leases in the other', async (writing, reading) => {
       const etcd = await startEtcd();
       onTestFinished(etcd.stop);

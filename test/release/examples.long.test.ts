@@ -7,11 +7,9 @@ import { promisify } from 'node:util';
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
 import { send } from '../deployment/http.js';
 import { built, install } from '../support/built.js';
-import { describeWithRelease, version } from '../support/release.js';
+import { describeEachRelease, version } from '../support/release.js';
 
 const root = resolve(import.meta.dirname, '../..');
-const project = join(built, 'released-examples');
-const installed = join(project, 'node_modules/securecall');
 const TSC = join(root, 'node_modules/typescript/bin/tsc');
 const COMPILING_MS = 300_000;
 
@@ -21,15 +19,17 @@ const node = (cwd, ...args) =>
     (error) => Promise.reject(new Error(error.message + error.stdout)),
   );
 
-function write(name, content) {
-  mkdirSync(join(project, name, '..'), { recursive: true });
-  writeFileSync(join(project, name), content);
-}
+describeEachRelease("on today's package, the release's examples", (release) => {
+  const project = join(built, `examples-${release}`);
+  const installed = join(project, 'node_modules/securecall');
+  function write(name, content) {
+    mkdirSync(join(project, name, '..'), { recursive: true });
+    writeFileSync(join(project, name), content);
+  }
 
-describeWithRelease("on today's package, the release's examples", () => {
   let released;
   beforeAll(async () => {
-    released = (await version('released')).folder;
+    released = (await version(release)).folder;
     await install(installed);
     for (const name of ['examples', 'certs', 'test/types'])
       cpSync(join(released, name), join(project, name), { recursive: true });

@@ -1,12 +1,12 @@
 // A grant that one version signs is passed on and judged by the other.
 import { expect, it } from 'vitest';
-import { describeWithRelease, version } from '../support/release.js';
+import { describeEachRelease, version } from '../support/release.js';
 import { failureOf, id } from '../support/world.js';
 
-const VERSIONS = ['released', 'current'] as const;
-const MIXES = VERSIONS.flatMap((caller) =>
-  VERSIONS.flatMap((gateway) => VERSIONS.map((ledger) => ({ caller, gateway, ledger }))),
-).filter((mix) => new Set(Object.values(mix)).size > 1);
+const mixesOf = (versions) =>
+  versions
+    .flatMap((caller) => versions.flatMap((gateway) => versions.map((ledger) => ({ caller, gateway, ledger }))))
+    .filter((mix) => new Set(Object.values(mix)).size > 1);
 const methods = { post: {}, erase: {} };
 
 async function startLedger(which, actors) {
@@ -35,8 +35,10 @@ async function aliceCalling(which, gateway, terms) {
   return (await startClient('alice', { permissions })).stub(refFrom(gateway));
 }
 
-describeWithRelease('a grant', () => {
-  it.each(MIXES)(
+describeEachRelease('a grant', (release) => {
+  const versions = [release, 'current'];
+
+  it.each(mixesOf(versions))(
     'of a $caller caller holds, within its terms, via a $gateway gateway at a $ledger ledger',
     async (mix) => {
       const gateway = await startGateway(mix.gateway, 'gateway', await startLedger(mix.ledger, [id('gateway')]));
@@ -51,7 +53,7 @@ describeWithRelease('a grant', () => {
     },
   );
 
-  it.each([VERSIONS, VERSIONS.toReversed()])('that a %s caller signs gains a hop at a %s gateway', async (a, b) => {
+  it.each([versions, versions.toReversed()])('that a %s caller signs gains a hop at a %s gateway', async (a, b) => {
     const actors = [id('gateway'), id('billing')];
     const billing = await startGateway(a, 'billing', await startLedger(b, actors), { actors });
     const gateway = await startGateway(b, 'gateway', billing, {}, { to: id('billing') });

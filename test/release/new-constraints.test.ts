@@ -22,16 +22,16 @@ async function chain(versions, constraints) {
 }
 
 async function releasedRegistry() {
-  const old = await version('released');
+  const old = await version('0.1');
   const server = await old.startServer();
   await old.library.createRegistry(server, { writers: [id('alice')] });
   return `//127.0.0.1:${server.port}/thing`;
 }
 
-describeWithRelease('the release, given constraints that it does not know,', () => {
+describeWithRelease('release 0.1, given constraints that it does not know,', () => {
   it.each([
-    { gateway: 'released', ledger: 'current' },
-    { gateway: 'current', ledger: 'released' },
+    { gateway: '0.1', ledger: 'current' },
+    { gateway: 'current', ledger: '0.1' },
   ])('refuses a scoped grant and takes an unscoped one ($gateway gateway, $ledger ledger)', async (versions) => {
     const scoped = await chain(versions, { require: [SCOPE] });
     expect([await scoped.pay(1), scoped.posted]).toEqual(['grant-malformed', []]);
@@ -39,12 +39,12 @@ describeWithRelease('the release, given constraints that it does not know,', () 
   });
 
   it('is given an unscoped grant by a client that only prefers a scope', async () => {
-    const { pay } = await chain({ gateway: 'released', ledger: 'current' }, { prefer: [SCOPE] });
+    const { pay } = await chain({ gateway: '0.1', ledger: 'current' }, { prefer: [SCOPE] });
     expect(await pay(500)).toBe('posted');
   });
 
   it('calls an object that only prefers them, as a file, as a result and through its registry', async () => {
-    const [now, old] = [await version('current'), await version('released')];
+    const [now, old] = [await version('current'), await version('0.1')];
     const alternatives = { ConstraintAlternatives: ['PostQuantum.NO', 'PostQuantum.YES'] };
     const prefer = ['PostQuantum.YES', SCOPE, 'Integrity.YES', alternatives];
     const impl = { one: () => 1, self: () => ref };
@@ -61,7 +61,7 @@ describeWithRelease('the release, given constraints that it does not know,', () 
     ['DelegationScope', {}, ['Delegation.YES', SCOPE]],
     ...(HAS_HYBRID_GROUP ? [['PostQuantum', { endpoints: [{}, { postQuantum: true }] }, ['PostQuantum.YES']]] : []),
   ])('neither stores a required %s as nothing, nor gets past it without the hint', async (type, options, require) => {
-    const [now, old] = [await version('current'), await version('released')];
+    const [now, old] = [await version('current'), await version('0.1')];
     let ran = 0;
     const ref = (await now.startServer(options)).exportObject({ one: () => ++ran }, { require, methods: { one: {} } });
     const binding = (await now.startClient('alice')).naming.bind(await releasedRegistry(), ref);

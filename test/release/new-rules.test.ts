@@ -7,9 +7,9 @@ import { id, issuer, mirror } from '../support/world.js';
 const rule = { issuer: issuer.issuer, claims: { scope: 'write' } };
 const NEW_RULES = [{ deny: [id('eve')] }, { deny: [] }, { deny: [rule] }, { allow: [id('alice'), rule] }];
 
-describeWithRelease('the release', () => {
+describeWithRelease('release 0.1', () => {
   it.each(NEW_RULES)('refuses %j, in a policy file and in code', async (rules) => {
-    const { library, startServer } = await version('released');
+    const { library, startServer } = await version('0.1');
     const server = await startServer();
     for (const Bank of [rules, { methods: { whoami: rules } }]) {
       await policyWith({ Bank });
@@ -19,7 +19,7 @@ describeWithRelease('the release', () => {
   });
 
   it('refuses a shadow policy', async () => {
-    const { library, startServer } = await version('released');
+    const { library, startServer } = await version('0.1');
     const { policy: shadowPolicy } = await policyWith({}, library.loadPolicy);
     await expect(startServer({ shadowPolicy })).rejects.toThrow('unknown option "shadowPolicy"');
   });

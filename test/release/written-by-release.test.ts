@@ -1,6 +1,6 @@
 // What the release itself writes, today's code reads. Its etcd records are in etcd.long.test.ts.
 import { execFile } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { loadIdentity, loadTrust, RemoteRef } from 'securecall';
@@ -8,7 +8,7 @@ import { expect, it } from 'vitest';
 import { folder, securecall } from '../cli/command.js';
 import { startRecorder } from '../delegation/scene.js';
 import { rawClient } from '../support/raw-peer.js';
-import { describeWithRelease, version } from '../support/release.js';
+import { describeEachRelease, version } from '../support/release.js';
 import { id, issuer, mirror, startClient, startServer } from '../support/world.js';
 
 const CONSTRAINTS = [
@@ -26,9 +26,9 @@ const CONSTRAINTS = [
   { ConstraintAlternatives: [{ ClientMinPrincipal: [id('alice')] }, { ClientMinPrincipal: [id('bob')] }] },
 ];
 
-describeWithRelease('written by the release', () => {
+describeEachRelease('written by the release', (release) => {
   it('the fixtures are as they were', async () => {
-    const released = join((await version('released')).folder, 'test/fixtures');
+    const released = join((await version(release)).folder, 'test/fixtures');
     const names = readdirSync(released);
     expect(names).toContain('reference-v1.json');
     for (const name of names) {
@@ -38,7 +38,7 @@ describeWithRelease('written by the release', () => {
   });
 
   it('a reference with every kind of constraint loses nothing, and leads to its object', async () => {
-    const server = await (await version('released')).startServer({ endpoints: [{}, { tls: false }] });
+    const server = await (await version(release)).startServer({ endpoints: [{}, { tls: false }] });
     const methods = { work: { require: ['Integrity.YES'], prefer: CONSTRAINTS, idempotent: true } };
     const stored = JSON.stringify(server.exportObject({ work: () => 'done' }, { name: 'Bänk', methods }));
     const ref = RemoteRef.fromJSON(JSON.parse(stored));
@@ -50,7 +50,7 @@ describeWithRelease('written by the release', () => {
     ['test/fixtures/policy-v1.yaml', 'Bank', ['transfer', 'close', 'rates']],
     ['examples/policy.yaml', 'Catalog', ['search', 'order']],
   ])('%s decides as it did, at a server and at a client', async (file, name, methodNames) => {
-    const path = join((await version('released')).folder, file);
+    const path = join((await version(release)).folder, file);
     const token = await issuer.token('alice');
     async function decisionsOf(which) {
       const { library, startServer, startClient } = await version(which);
@@ -72,13 +72,13 @@ describeWithRelease('written by the release', () => {
       }
       return decisions;
     }
-    const released = await decisionsOf('released');
+    const released = await decisionsOf(release);
     expect(released).toEqual(expect.arrayContaining(['UNSUPPORTED_CONSTRAINT', expect.stringContaining(id('alice'))]));
     expect(await decisionsOf('current')).toEqual(released);
   });
 
   it('a grant that its delegate kept is accepted within its terms', async () => {
-    const { library, startClient, refFrom } = await version('released');
+    const { library, startClient, refFrom } = await version(release);
     const recorder = await startRecorder();
     const permissions = [library.AuthenticationPermission.delegate({ to: id('gateway'), methods: ['whoami'] })];
     await (await startClient('alice', { permissions })).stub(refFrom(recorder.ref)).ask();
@@ -93,10 +93,11 @@ describeWithRelease('written by the release', () => {
   });
 
   it('a development PKI goes on issuing under the same CA and token key', async () => {
-    const { command } = await version('released');
+    const { command } = await version(release);
     const released = (...args) => promisify(execFile)(process.execPath, [command, ...args], { cwd: folder });
     const path = (name) => join(folder, 'certs', name);
     const contents = (names) => names.map((name) => readFileSync(path(name), 'utf8'));
+    rmSync(path('.'), { recursive: true, force: true });
     await released('certs', 'bank', 'alice');
     const tokens = [(await released('token', 'carol')).stdout];
     const names = readdirSync(path('.'));

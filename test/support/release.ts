@@ -1,4 +1,4 @@
-// The last release, built from git history, for tests that today's code keeps its promises to it.
+// The releases, built from git history, for tests that today's code keeps its promises to them.
 //
 //   describeWithRelease('a result', () => {
 //     it.each(PAIRINGS)('reaches a $client client from a $server server', async (pairing) => {
@@ -16,34 +16,52 @@ import { built, sharedFolder } from './built.js';
 import { works } from './programs.js';
 import { identityOf, issuer, pki } from './world.js';
 
-const COMMIT = '6921027af51ed78b2dcc61d3ddd2d8ab9d4c2b28';
+const COMMITS = {
+  '0.1': '6921027af51ed78b2dcc61d3ddd2d8ab9d4c2b28',
+  '0.2': '6fe5e104b3278851458fb0340a86920e29615a28',
+};
 const root = resolve(import.meta.dirname, '../..');
 
-type Which = 'released' | 'current';
+type Release = keyof typeof COMMITS;
+type Which = Release | 'current';
 const versions = new Map<Which, ReturnType<typeof loadVersion>>();
 
-/** A client and a server of different versions, both ways round. */
-export const PAIRINGS = [
-  { client: 'released', server: 'current' },
-  { client: 'current', server: 'released' },
-] as const;
+export const RELEASES = Object.keys(COMMITS) as Release[];
 
-/** A suite that needs the release. It is skipped with the reason where history is missing, as in a shallow clone. */
+/** A client and a server, one of this release and one of today, both ways round. */
+export const pairingsWith = (release: Release) =>
+  [
+    { client: release, server: 'current' },
+    { client: 'current', server: release },
+  ] as const;
+
+/** The same for every release. */
+export const PAIRINGS = RELEASES.flatMap(pairingsWith);
+
+/** A suite that needs the releases. It is skipped with the reason where history is missing, as in a shallow clone. */
 export function describeWithRelease(title: string, body: () => void) {
-  if (works('git', '-C', root, 'cat-file', '-e', `${COMMIT}^{tree}`)) return describe(title, body);
-  const reason = `the git history lacks the release, commit ${COMMIT.slice(0, 7)}; try git fetch --unshallow`;
+  const missing = Object.values(COMMITS).find(
+    (commit) => !works('git', '-C', root, 'cat-file', '-e', `${commit}^{tree}`),
+  );
+  if (!missing) return describe(title, body);
+  const reason = `the git history lacks a release, commit ${missing.slice(0, 7)}; try git fetch --unshallow`;
   return it(`${title} (${reason})`, (context) => {
     console.warn(`Skipped, since ${reason}.`);
     context.skip(reason);
   });
 }
 
-/** All the release's files, and its `dist`. It runs on the dependencies that are installed today. */
-const buildRelease = () =>
-  sharedFolder('release', async (folder) => {
+/** Such a suite, once for each release. */
+export function describeEachRelease(title: string, body: (release: Release) => void) {
+  for (const release of RELEASES) describeWithRelease(`${title} (${release})`, () => body(release));
+}
+
+/** All of a release's files, and its `dist`. It runs on the dependencies that are installed today. */
+const buildRelease = (release: Release) =>
+  sharedFolder(`release-${release}`, async (folder) => {
     // With an index of its own, git leaves the working copy's alone.
     const options = { cwd: root, env: { ...process.env, GIT_INDEX_FILE: `${folder}.index` } };
-    execFileSync('git', ['read-tree', COMMIT], options);
+    execFileSync('git', ['read-tree', COMMITS[release]], options);
     execFileSync('git', ['checkout-index', '--all', `--prefix=${folder}/`], options);
     await build({ absWorkingDir: folder, entryPoints: ['src/**/*.ts'], outdir: 'dist', target: 'es2023' });
   });
@@ -58,7 +76,7 @@ export function version(which: Which) {
 }
 
 async function loadVersion(which: Which) {
-  const folder = which === 'released' ? await buildRelease() : built;
+  const folder = which === 'current' ? built : await buildRelease(which);
   const { exports, bin } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
   const load = (entry: string) => import(join(folder, exports[entry].default));
   const library = await load('.');
