@@ -1,6 +1,7 @@
 import { principalMatcher } from '../constraints/principal.js';
 import type { Logger } from '../support/logger.js';
 import { invalidArgument } from '../support/options.js';
+import { warnOfProtection } from '../support/warning.js';
 
 /**
  * Where a reference that a caller sends may lead: nowhere, to any server, or to a server that proves a principal
@@ -27,7 +28,7 @@ export function unstatedReferences(logger: Logger): ReferenceRule {
     if (warned) return;
     warned = true;
     const remedy = "set `references` to 'none', to the servers that such a reference may lead to, or to 'any'";
-    logger.warn({}, `this server is calling, in its own name, a reference that a caller sent; ${remedy}`);
+    warnOfProtection(logger, {}, `this server is calling, in its own name, a reference that a caller sent; ${remedy}`);
   };
   return { kind: 'unstated', warn };
 }

@@ -14,10 +14,10 @@ import { checkCallOptions, withTerms, type CallOptions, type StubState } from '.
 
 const refs = shared('stubs', () => new WeakMap<object, RemoteRef>());
 const MAX_CACHED_METHODS = 256;
-// NestJS and Angular call these on every provider that has them.
+// NestJS and Angular call these on every provider that has them, and Fastify on every decorator.
 const FRAMEWORK_HOOKS = new Set([
   ...['onModuleInit', 'onApplicationBootstrap', 'onModuleDestroy', 'beforeApplicationShutdown'],
-  ...['onApplicationShutdown', 'ngOnDestroy'],
+  ...['onApplicationShutdown', 'ngOnDestroy', 'getter', 'setter'],
 ]);
 
 export function stubFor<T>(state: StubState): Remote<T> {

@@ -24,6 +24,7 @@ import type { Logger } from '../support/logger.js';
 import { checkOptions, checkPositive, checkType, invalidArgument } from '../support/options.js';
 import type { Stub } from '../support/stub-type.js';
 import { printable } from '../support/text.js';
+import { warnOfProtection } from '../support/warning.js';
 import { Handshakes } from '../transport/node/handshakes.js';
 import { errorOf, type Refusal } from '../wire/failure.js';
 import { Authenticator } from './authentication/authenticator.js';
@@ -267,7 +268,7 @@ export class Server {
     const renewCertificates = (): void => this.#listeners.forEach((listener) => listener.renewCertificates());
     const warnOfUnclaimed = (): void => {
       for (const entry of policies.flatMap((each) => each.unclaimed()))
-        logger.warn({ entry }, 'a policy entry names no export');
+        warnOfProtection(logger, { entry }, 'a policy entry names no export');
     };
     localServers.set(this.#exports.serverId, this.#exports);
     this.#cleanups.push(

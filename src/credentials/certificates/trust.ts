@@ -1,6 +1,7 @@
 import { type Logger, silentLogger } from '../../support/logger.js';
 import { checkOptions, checkType, invalidArgument, isKeyed } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
+import { warnOfProtection } from '../../support/warning.js';
 import { checkFollowOptions, Followed, type FollowOptions } from './followed.js';
 import { type CredentialSource, MAX_CRL_FILE_BYTES, pathsOf, type Source, sourceOf } from './formats/source.js';
 import { type HostTrust, withCrls } from './host-trust.js';
@@ -61,7 +62,7 @@ export class Trust {
     if (this.#crlsApplyTo === 'all') return withCrls(store);
     if (this.#crlsApplyTo === undefined && store.checksRevocation) {
       this.#crlsApplyTo = 'peers';
-      this.#logger.warn({ option: 'crlsApplyTo' }, CRLS_NOT_APPLIED);
+      warnOfProtection(this.#logger, { option: 'crlsApplyTo' }, CRLS_NOT_APPLIED);
     }
     return { ca: [...store.caPems] };
   }
@@ -127,7 +128,11 @@ export async function loadTrust(
     const contents = await readTrust({ cas, domains, crls, passphrase }, decoded, Date.now(), logger);
     decoded = contents.crls;
     if (requireCrl && decoded.size === 0) {
-      logger.warn({ reason: 'crl-missing' }, 'requireCrl is set and no CRL is given, so every peer is refused');
+      warnOfProtection(
+        logger,
+        { reason: 'crl-missing' },
+        'requireCrl is set and no CRL is given, so every peer is refused',
+      );
     }
     return new TrustStore(contents, requireCrl, logger);
   };

@@ -9,6 +9,7 @@ import type { Logger } from '../../support/logger.js';
 import { suggest } from '../../support/options.js';
 import { isFirstTime } from '../../support/remember.js';
 import { printable, quoted } from '../../support/text.js';
+import { warnOfProtection } from '../../support/warning.js';
 
 const MAX_WARNINGS = 100;
 
@@ -57,7 +58,7 @@ export class IssuerCheck {
     if (this.issuers.some((issuer) => reaches(jwtPrincipal(issuer, '')))) return;
     if (!isFirstTime(this.#warned, pattern, MAX_WARNINGS)) return;
     const message = `deny has ${quoted(pattern)}, which matches no token that this server accepts; check its issuer`;
-    this.logger.warn({ source: printable(where) }, message);
+    warnOfProtection(this.logger, { source: printable(where) }, message);
   }
 
   #problemIn(kind: 'allow' | 'deny', rules: readonly CallerRule[]): string | undefined {

@@ -6,6 +6,7 @@ import { callerOf } from '../../access/allow.js';
 import type { ExportedObject } from '../../exports/exported-object.js';
 import type { Rules } from '../../access/rules.js';
 import type { Logger } from '../../support/logger.js';
+import { warnOfProtection } from '../../support/warning.js';
 
 const MAX_WARNINGS = 1024;
 
@@ -39,7 +40,8 @@ export class PublicAccessWarnings {
       const open = [...object.methods.values()].filter(({ rules }) => admitsAnySubject(rules, issuer, now));
       if (open.length === 0) continue;
       this.#given.add(key);
-      this.logger.warn(
+      warnOfProtection(
+        this.logger,
         { object: object.name, methods: open.map(({ name }) => name), issuer },
         `anyone can get a token from ${issuer} and call these methods; give its jwt entry \`claims\`, or narrow \`allow\``,
       );

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Logger } from '../../../support/logger.js';
+import { warnOfProtection } from '../../../support/warning.js';
 import type { Bundle } from '../formats/bundle.js';
 import { type Facts, namesAsIssuer } from '../x509/facts.js';
 import { quotedName } from '../x509/names.js';
@@ -32,11 +33,15 @@ export function checkCrls(crls: readonly Crl[], certificates: readonly Facts[], 
     }
     if (crl.announcesDeltas && !versions.some((other) => isDelta(other) || follows(other, crl))) {
       const message = `a CRL in ${crl.name} points to a delta CRL that is not given; revocations since then are missed`;
-      logger.warn({ reason: 'crl-missing' }, message);
+      warnOfProtection(logger, { reason: 'crl-missing' }, message);
     }
     if (crl.nextUpdate > now) continue;
     const fields = { reason: 'crl-expired', nextUpdate: dateOf(crl.nextUpdate) };
-    logger.warn(fields, `a CRL in ${crl.name} is stale; without a current one, its CA's certificates are refused`);
+    warnOfProtection(
+      logger,
+      fields,
+      `a CRL in ${crl.name} is stale; without a current one, its CA's certificates are refused`,
+    );
   }
 }
 

@@ -1,6 +1,7 @@
 // Decides whose CRLs speak for a certificate, and what follows when none does.
 import type { Logger } from '../../../support/logger.js';
 import { isFirstTime } from '../../../support/remember.js';
+import { warnOfProtection } from '../../../support/warning.js';
 import { allows, type Path } from '../paths/path-rules.js';
 import type { PathSearch } from '../paths/search.js';
 import { allOf, checkDates, refusal, type Standing } from '../paths/standing.js';
@@ -130,7 +131,7 @@ export class Revocation {
 
   #warnOnce(reason: string, ca: Facts, message: string): void {
     if (!isFirstTime(this.#warned, `${reason} ${ca.keyDigest}`, MAX_WARNINGS)) return;
-    this.#settings.logger.warn({ reason }, message);
+    warnOfProtection(this.#settings.logger, { reason }, message);
   }
 }
 
