@@ -39,7 +39,7 @@ export function defineContract<const Methods extends Readonly<Record<string, Met
   }
   const signatures = Object.entries<MethodDefinition>(methods).map(([method, definition]): [string, Signature] => {
     checkMethodName(method, name);
-    checkOptions(definition, ['args', 'result', 'stream', 'idempotent', 'errors'], `${name}.${method}`);
+    checkOptions(definition, ['args', 'result', 'stream', 'idempotent', 'once', 'errors'], `${name}.${method}`);
     return [method, signatureOf(definition, `${name}.${method}`)];
   });
   return new Contract(name, new Map(signatures));
@@ -69,8 +69,9 @@ function passing<Input, Output>(spec: ValueSpec): Passing<Input, Output> {
 }
 
 function signatureOf(definition: MethodDefinition, where: string): Signature {
-  const { args = [], idempotent = false, errors } = definition;
+  const { args = [], idempotent = false, once = false, errors } = definition;
   checkType(idempotent, 'boolean', `${where}: idempotent`);
+  checkType(once, 'boolean', `${where}: once`);
   if (!Array.isArray(args)) throw invalidArgument(`${where}: args must be a list, with a schema for each parameter`);
   if ('result' in definition && 'stream' in definition)
     throw invalidArgument(`${where} may have a result or a stream, not both`);
@@ -78,7 +79,11 @@ function signatureOf(definition: MethodDefinition, where: string): Signature {
   let result = 'result' in definition ? specOf(definition.result, `${where}: result`) : undefined;
   if ('stream' in definition) result = { kind: 'stream', item: specOf(definition.stream, `${where}: stream`) };
   const specs = Array.from(args, (schema, index) => specOf(schema, `${where}: args[${index}]`));
-  return { args: specs, result, idempotent, errors: errorClasses(errors, where) };
+  if (once && idempotent) throw invalidArgument(`${where} may be once or idempotent, not both`);
+  if (once && [...specs, result].some((spec) => spec && spec.kind !== 'data')) {
+    throw invalidArgument(`${where} is once, so it can take and give only data: no stream, callback or remote object`);
+  }
+  return { args: specs, result, idempotent, once, errors: errorClasses(errors, where) };
 }
 
 function specOf(schema: unknown, where: string): ValueSpec {

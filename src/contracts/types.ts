@@ -33,6 +33,8 @@ export interface MethodDefinition extends CallbackDefinition {
   readonly stream?: Schema;
   /** Whether a call may be sent again when it is not known whether it ran. Default: `false`. */
   readonly idempotent?: boolean;
+  /** Whether the server keeps each answer, so that a call which is sent again gets it and does not run. Default: `false`. */
+  readonly once?: boolean;
   /** The error classes that may reach the caller, by their names on the wire. Default: none. */
   readonly errors?: ValueOptions['errors'];
 }

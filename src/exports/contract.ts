@@ -15,6 +15,7 @@ export interface Signature {
   readonly args: readonly ValueSpec[];
   readonly result: ValueSpec | undefined;
   readonly idempotent: boolean;
+  readonly once: boolean;
   readonly errors: ErrorClasses;
 }
 
