@@ -1,6 +1,6 @@
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { decodeText } from '../credentials/files/text.js';
+import { decodeExactText } from '../credentials/files/text.js';
 import { invalidArgument } from '../support/options.js';
 
 const MAX_BYTES = 16 * 1024 * 1024;
@@ -21,7 +21,7 @@ export async function readText(path: string, what: string): Promise<string> {
     }
   }
   try {
-    return decodeText(await buffer(bounded()));
+    return decodeExactText(await buffer(bounded()));
   } catch (error) {
     throw unreadable(what, error);
   }

@@ -9,7 +9,7 @@ import { isOffer, type Offer } from './offer.js';
 import { AuthenticationPermission, permissionProblem } from './permission.js';
 import { compareMerit, countPreferences, distinctPreferences, type Attempt, type Rejection } from './ranking.js';
 import { refusal, whyUnmet } from './refusal.js';
-import { dependsOnTime, judge, requiredTypes } from './requirements.js';
+import { dependsOnTime, judge } from './requirements.js';
 
 /** What {@link negotiate} decides from. */
 export interface NegotiateOptions<O extends Offer = Offer> {
@@ -39,7 +39,7 @@ export function negotiate<O extends Offer>(options: NegotiateOptions<O>): Secure
   if (!Number.isFinite(now) || (options.now === undefined && dependsOnTime(set))) {
     throw invalidArgument('negotiate: now must be the time in milliseconds since the epoch');
   }
-  const required = requiredTypes(set.require);
+  const required = set.require.map(({ constraint }) => constraint);
   const wishes = distinctPreferences(set.prefer);
   const candidates = endpoints.flatMap((offers, endpoint) =>
     offers.map((offer) => {

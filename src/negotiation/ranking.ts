@@ -44,16 +44,16 @@ export function distinctPreferences(preferences: readonly Sourced[]): Constraint
   return [...distinct.values()];
 }
 
-/** Finds the preferences that count for an offer, given the types and the grants that the requirements settle. */
+/** Finds the preferences that count for an offer, given the requirements and the grants that they leave possible. */
 export function countPreferences(
   wishes: readonly Constraint[],
   offer: Offer,
-  required: ReadonlySet<string>,
+  required: readonly Constraint[],
   choices: GrantChoices,
   now: number,
 ): Omit<Attempt, 'offer' | 'endpoint'> {
   const satisfied = new Set(wishes.filter((wish) => holds(wish, offer, true)));
-  const on = switchedOn([...satisfied], required);
+  const on = switchedOn([...required, ...satisfied]);
   const ranks: number[] = [];
   for (const [rank, wish] of wishes.entries()) {
     if (!satisfied.has(wish) || !isActive(wish, on)) continue;

@@ -31,13 +31,10 @@ export function dependenciesOf(constraint: Constraint): readonly SwitchType[] {
   }
 }
 
-/**
- * The types that these constraints switch on, beside those that are `already` on.
- * A `YES` that lies dormant itself switches on nothing.
- */
-export function switchedOn(constraints: readonly Constraint[], already: Iterable<string> = []): Set<string> {
+/** The types that these constraints switch on together. A `YES` that lies dormant among them switches on nothing. */
+export function switchedOn(constraints: readonly Constraint[]): Set<string> {
   const demands = constraints.filter((constraint) => alternativesOf(constraint).every(({ value }) => value === true));
-  const on = new Set([...already, ...demands.map(countedType)]);
+  const on = new Set<string>(demands.map(countedType));
   if (!on.has('ClientAuthentication')) on.delete('Delegation');
   return on;
 }

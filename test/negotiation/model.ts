@@ -88,12 +88,11 @@ function sameMeaning(a, b) {
 }
 
 function counting(require, prefer, offer, now) {
-  const awake = require.filter((json) => needs(json).every((need) => demands(require, need)));
   const counted = [];
   // What a preference depends on has fewer dependencies, so it is settled in an earlier round.
   for (const round of [0, 1, 2]) {
     for (const json of prefer.filter((each) => needs(each).length === round)) {
-      const necessary = needs(json).every((need) => demands([...awake, ...counted], need));
+      const necessary = needs(json).every((need) => demands([...require, ...counted], need));
       if (necessary && canMeet([...require, ...counted, json], offer, now)) counted.push(json);
     }
   }

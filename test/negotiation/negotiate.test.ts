@@ -60,9 +60,12 @@ describe('ranking', () => {
     expect(compareMerit(second, third)).toBe(0);
   });
 
-  it('lets no dormant requirement make a preference count', () => {
+  it('counts a preference whose dependencies are partly required and partly preferred', () => {
     const prefer = [AUTH, { DelegationRelativeTime: { maxStop: MINUTE } }];
-    expect(ranking(run({ require: [Delegation.YES], prefer }))).toBe('D 1, A 0');
+    expect(ranking(run({ require: [Delegation.YES], prefer }))).toBe('D 2, A 0');
+    const scoped = [AUTH, { DelegationScope: { post: {} } }];
+    expect(ranking(run({ require: [Delegation.YES], prefer: scoped }))).toBe('D 2, A 0');
+    expect(ranking(run({ require: [Delegation.YES], prefer: prefer.slice(1) }))).toBe('A 0, D 0');
   });
 
   it("counts a server's name on hope until the handshake tells", () => {

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { messageOf } from '../../errors.js';
 import { refOf } from '../../index.js';
+import { isRoundedByParsing } from '../../wire/node/exact-number.js';
 import { isStream } from '../../wire/values/is-stream.js';
 import { invalidArgument } from '../../support/options.js';
 import { addCallOptions, lookUp, methodIn, objectIn, URL_HELP, withClient, type CallOptions } from '../client.js';
@@ -51,12 +52,15 @@ async function call(url: string, second: string, others: string[], options: Call
 }
 
 async function argumentFrom(given: string, what: string): Promise<unknown> {
+  // Node has already put this character in the place of bytes that are not UTF-8.
+  if (given.includes('\uFFFD')) {
+    throw invalidArgument(`${what} is not UTF-8; set the terminal to UTF-8, or write its letters as \\u escapes`);
+  }
   const text = given.startsWith('@') ? await readText(given.slice(1), what) : given;
   const json = parseJson(text, `${what} is not JSON; a string needs quotes that the shell leaves on, as in '"alice"'`);
   // JSON.parse would round it without a word.
   for (const [literal] of text.matchAll(STRING_OR_NUMBER)) {
-    if (!/^-?\d+$/.test(literal) || Number.isSafeInteger(Number(literal)) || String(Number(literal)) === literal)
-      continue;
+    if (!isRoundedByParsing(literal)) continue;
     throw invalidArgument(`${what} has more digits than a number holds; write {"$bigint":"…"}`);
   }
   try {

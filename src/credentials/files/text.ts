@@ -6,6 +6,19 @@ export function decodeText(bytes: Uint8Array): string {
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/^\uFEFF+/, '');
 }
 
+/** As {@link decodeText}, for text that is passed on unchecked. Throws rather than replace or guess at a letter. */
+export function decodeExactText(bytes: Uint8Array): string {
+  const text = decodeText(bytes);
+  const replaced = text.indexOf('\uFFFD');
+  try {
+    if (replaced >= 0) new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
+    return text;
+  } catch {
+    const line = text.slice(0, replaced).split(/\r\n?|\n/).length;
+    throw new Error(`line ${line} is not UTF-8 or UTF-16, and may be Windows-1252; save the file as UTF-8`);
+  }
+}
+
 export function encodingOf(bytes: Uint8Array): 'utf-8' | 'utf-16le' | 'utf-16be' {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'utf-16be';

@@ -22,16 +22,19 @@ export function exchangedTokenSource(
     staleAt = Infinity;
     try {
       lastGood = readToken(await verifier.exchange(token, verified), true);
-      staleAt = clock.now() + (lastGood.expiresAt - clock.now()) * FRESH_FRACTION;
+      staleAt = clock.elapsed() + (lastGood.expiresAt - clock.now()) * FRESH_FRACTION;
       return lastGood.token;
     } catch (error) {
-      staleAt = clock.now() + RETRY_AFTER_MS;
+      staleAt = clock.elapsed() + RETRY_AFTER_MS;
       // An outage is ridden out, but an issuer that says no is heeded.
       if (!(error instanceof RemoteError && error.code === 'UNAVAILABLE')) lastGood = undefined;
       if (lastGood && clock.now() < lastGood.expiresAt) return lastGood.token;
+      lastGood = undefined;
       throw error;
     }
   }
 
-  return () => (exchanged && clock.now() < staleAt ? exchanged : (exchanged = exchange()));
+  // The wait goes by `elapsed`, so that a failure under a clock that was ahead is not kept until that time comes.
+  const hasExpired = (): boolean => staleAt < Infinity && lastGood !== undefined && clock.now() >= lastGood.expiresAt;
+  return () => (exchanged && clock.elapsed() < staleAt && !hasExpired() ? exchanged : (exchanged = exchange()));
 }

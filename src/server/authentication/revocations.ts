@@ -48,7 +48,7 @@ export class Revocations {
     const key = principal === undefined ? tokenId! : exactPrincipal(principal);
     const table = principal === undefined ? this.#tokenIds : this.#principals;
     table.delete(key);
-    if (until <= now) return;
+    // A time that seems past is kept too, since the clock may be ahead.
     if (table.size >= MAX_REVOCATIONS) for (const [each, end] of table) if (end <= now) table.delete(each);
     if (table.size >= MAX_REVOCATIONS) {
       throw new RemoteError(

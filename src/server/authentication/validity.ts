@@ -26,12 +26,14 @@ export class Validity {
   /** Makes a proof's `lapse`, which does the work again only when its answer may have changed. */
   watch(grounds: Grounds): (now: number) => Refusal | undefined {
     let epoch = -1;
-    let until = 0;
+    let [from, until] = [0, 0];
     let refusal: Refusal | undefined;
     return (now) => {
-      if (now >= until || epoch !== this.epoch) {
+      // An answer given under a clock that was ahead says nothing once the clock has been put right.
+      if (now >= until || now < from || epoch !== this.epoch) {
         const verdict = this.#review(grounds, now);
         epoch = this.epoch;
+        from = now;
         [until, refusal] = typeof verdict === 'number' ? [verdict, undefined] : [now + REFUSAL_HOLDS_MS, verdict];
       }
       return refusal;

@@ -1,6 +1,7 @@
 import { RemoteError } from '../../errors.js';
 import { overLimit } from '../problems.js';
 import { CONTAINER_WEIGHT, KEY_WEIGHT, MAX_HASHED_LENGTH, VALUE_WEIGHT } from '../scan.js';
+import { isRoundedByParsing } from './exact-number.js';
 
 export interface JsonExtent {
   /** About how many bytes of memory it takes once parsed, by the weights of `scan`. */
@@ -68,18 +69,15 @@ function isDigit(byte: number): boolean {
 
 /** Refuses a number that JSON.parse would make infinite, or a whole one that it would round, without a word. */
 function endOfNumber(bytes: Buffer, start: number): number {
-  let hasPoint = false;
   let hasExponent = false;
   let end = start;
   for (; end < bytes.length; end++) {
     const byte = bytes[end]!;
-    if (byte === POINT) hasPoint = true;
-    else if ((byte | FOLD) === EXPONENT) hasExponent = true;
-    else if (!isDigit(byte) && byte !== PLUS && byte !== MINUS) break;
+    if ((byte | FOLD) === EXPONENT) hasExponent = true;
+    else if (!isDigit(byte) && byte !== POINT && byte !== PLUS && byte !== MINUS) break;
   }
   if (!hasExponent && end - start < UNSAFE_LENGTH) return end;
-  const literal = bytes.toString('latin1', start, end);
-  if (hasPoint || hasExponent ? Number(literal) !== Infinity : String(Number(literal)) === literal) return end;
+  if (!isRoundedByParsing(bytes.toString('latin1', start, end))) return end;
   const message = 'a number is too large for JavaScript to hold exactly; write {"$bigint":"…"}';
   throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'malformed-json' });
 }
