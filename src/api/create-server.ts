@@ -42,7 +42,7 @@ export async function createServer(options: ServerOptions): Promise<Server> {
   try {
     return await Server.start(
       { ...options, interceptors },
-      { invoker, policy, shadowPolicy, onAudit: telemetry?.audited },
+      { invoker, policy, shadowPolicy, onAudit: telemetry?.audited, traceHeaders: telemetry?.traceHeaders },
       afterClose,
     );
   } catch (error) {

@@ -11,6 +11,8 @@ export interface Telemetry {
   readonly aroundServerCall: ServerInterceptor;
   /** @internal */
   readonly audited: (event: AuditEvent) => void;
+  /** @internal Names the headers of an HTTP request that the propagator reads. */
+  readonly traceHeaders: (headers: Readonly<Record<string, unknown>>) => Iterable<string>;
   /** @internal Runs work that belongs to no call outside the current trace. */
   readonly detached: <T>(task: () => T) => T;
   /** @internal Returns what stops the reports of its expiry. */

@@ -20,6 +20,7 @@ import { Measurement } from './measurement.js';
 
 const SYSTEM = 'securecall';
 const MAX_METHODS = 500;
+const MAX_SERVERS = 500;
 const BUCKETS_S = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 
 type Measure = (call: { object: string; method: string }, parent: Context, extra?: Attributes) => Measurement;
@@ -59,10 +60,21 @@ export function serverInterceptor(tracer: Tracer, meter: Meter): ServerIntercept
   };
 }
 
+/** A propagator's `fields()` will not do: it lists what is written, and B3 and Jaeger read more than that. */
+export function traceHeaders(headers: Readonly<Record<string, unknown>>): Set<string> {
+  const read = new Set<string>();
+  propagation.extract(ROOT_CONTEXT, headers, {
+    keys: Object.keys,
+    get: (_, name) => (read.add(name.toLowerCase()), headers[name.toLowerCase()] as string | undefined),
+  });
+  return read;
+}
+
 function measurer(tracer: Tracer, meter: Meter, side: 'client' | 'server'): Measure {
   const kind = side === 'client' ? SpanKind.CLIENT : SpanKind.SERVER;
   // A client has its objects' names from references, which peers write.
   const recognized = bounded(MAX_METHODS);
+  const recognizedServer = bounded(MAX_SERVERS);
   const duration = meter.createHistogram(`rpc.${side}.call.duration`, {
     description: `The duration of ${side === 'client' ? 'outgoing' : 'incoming'} calls`,
     unit: 's',
@@ -77,9 +89,11 @@ function measurer(tracer: Tracer, meter: Meter, side: 'client' | 'server'): Meas
     const startedAt = performance.now();
     const span = tracer.startSpan(method === OTHER ? SYSTEM : method, { kind, attributes }, parent);
     const inside = trace.setSpan(parent, span);
-    const measurement = new Measurement(span, inside, (ending) =>
-      duration.record((performance.now() - startedAt) / 1000, { ...common, ...ending }, inside),
-    );
+    const measurement = new Measurement(span, inside, (ending, server) => {
+      const isKept = server && recognizedServer(Object.values(server).join(':')) !== OTHER;
+      const address = isKept ? server : server && { 'server.address': OTHER };
+      duration.record((performance.now() - startedAt) / 1000, { ...common, ...address, ...ending }, inside);
+    });
     observers.set(call, measurement);
     return measurement;
   };

@@ -14,20 +14,21 @@ export class Measurement implements CallObserver {
   /** The measurement itself stands for the answer. */
   readonly #open = new Set<object>([this]);
   #status = OK;
+  /** Where a client's call was last sent. */
+  #server: Attributes | undefined;
 
   constructor(
     private readonly span: Span,
     /** The parent context, with the span in it. */
     readonly inside: Context,
-    private readonly record: (ending: Attributes) => void,
+    private readonly record: (ending: Attributes, server: Attributes | undefined) => void,
   ) {}
 
   headedFor(endpoint: Endpoint | undefined): void {
     if (!endpoint || this.#open.size === 0) return;
     const { host, port, socketPath } = endpoint;
-    this.span.setAttributes(
-      socketPath ? { 'server.address': socketPath } : { 'server.address': host, 'server.port': port },
-    );
+    this.#server = socketPath ? { 'server.address': socketPath } : { 'server.address': host, 'server.port': port };
+    this.span.setAttributes(this.#server);
   }
 
   opened(part: object): void {
@@ -41,7 +42,7 @@ export class Measurement implements CallObserver {
     const ending = { 'rpc.status_code': status, ...(status !== OK && { 'error.type': status }) };
     if (status !== OK) this.span.setStatus({ code: SpanStatusCode.ERROR });
     this.span.setAttributes(ending).end();
-    this.record(ending);
+    this.record(ending, this.#server);
   }
 
   failed(why: Error | Failure): void {

@@ -5,6 +5,8 @@ import { DEFAULT_LIMITS, type Limits } from '../calls/limits.js';
 export interface ServerLimits extends Limits {
   /** Memory for the arguments of the running calls of all connections. Default: a quarter of the heap's limit. */
   maxArgumentBytes: number;
+  /** Memory for the answers that HTTP callers have yet to read. Default: a quarter of the heap's limit. */
+  maxUnreadBytes?: number;
   /** Tokens and grants in use on one connection. Default: 16,384. */
   maxLogins: number;
   /** Refused logins in a row, after which a connection without a certificate is closed. Default: 10. */
@@ -24,6 +26,7 @@ export interface ServerLimits extends Limits {
 export const DEFAULT_SERVER_LIMITS: Readonly<ServerLimits> = {
   ...DEFAULT_LIMITS,
   maxArgumentBytes: Math.floor(getHeapStatistics().heap_size_limit / 4),
+  maxUnreadBytes: Math.floor(getHeapStatistics().heap_size_limit / 4),
   maxLogins: 16_384,
   maxFailedLogins: 10,
   maxConnections: 65_536,

@@ -41,6 +41,7 @@ import type { AuditEvent } from './gate/audit.js';
 import { Gatekeeper, SHUTTING_DOWN } from './gate/gatekeeper.js';
 import { Shadow } from './gate/shadow.js';
 import { HttpTable } from './http/http-table.js';
+import type { TraceHeaders } from './http/request.js';
 import { DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
 import { openApiDocument, type OpenApiDocument, type OpenApiOptions } from './openapi/document.js';
 import { describeServed } from './openapi/served.js';
@@ -66,6 +67,7 @@ export interface ServerParts {
   readonly policy: PolicySource | undefined;
   readonly shadowPolicy: PolicySource | undefined;
   readonly onAudit: ((event: AuditEvent) => void) | undefined;
+  readonly traceHeaders: TraceHeaders | undefined;
 }
 
 /** Serves exported objects. Made by `createServer`. */
@@ -84,7 +86,10 @@ export class Server {
   #ready = true;
   #closing: Promise<void> | undefined;
 
-  private constructor(options: BaseServerOptions, { invoker, policy, shadowPolicy, onAudit }: ServerParts) {
+  private constructor(
+    options: BaseServerOptions,
+    { invoker, policy, shadowPolicy, onAudit, traceHeaders }: ServerParts,
+  ) {
     const endpoints = endpointsOf(options);
     const limits = resolveLimits(options.limits, DEFAULT_SERVER_LIMITS, WHERE);
     const runtime = (this.#runtime = new Runtime(options, limits, scopes, WHERE));
@@ -116,8 +121,10 @@ export class Server {
     const services = { runtime, gatekeeper, authenticator, exports, argumentPool, maxConnectionAgeMs };
     this.#table = new ConnectionTable(services, judge);
     const handshakes = (this.#handshakes = new Handshakes(limits, runtime.clock));
-    if (options.http) this.#http = new HttpTable(services, judge, handshakes, options.idleTimeoutMs ?? IDLE_TIMEOUT_MS);
-    const acceptor = { runtime, handshakes, table: this.#table, http: this.#http, isReady: () => this.ready };
+    const isReady = (): boolean => this.ready;
+    const { idleTimeoutMs = IDLE_TIMEOUT_MS } = options;
+    if (options.http) this.#http = new HttpTable(services, judge, handshakes, { idleTimeoutMs, traceHeaders, isReady });
+    const acceptor = { runtime, handshakes, table: this.#table, http: this.#http, isReady };
     this.#listeners = endpoints.map((each) => new Listener(each, options, acceptor));
   }
 

@@ -20,7 +20,7 @@ describe('the caller of an HTTP request', () => {
     expect(await nameIn(stranger('S/whoami', [], token))).toBe(issuer.principal('bob'));
     expect(await stranger('S/whoami')).toMatchObject({
       ...problem(401, 'anonymous'),
-      headers: { 'www-authenticate': 'Bearer' },
+      headers: { 'www-authenticate': expect.stringMatching(/^Bearer realm="securecall"/) },
     });
   });
 

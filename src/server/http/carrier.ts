@@ -38,7 +38,9 @@ export class HttpCarrier implements Carrier<CallRequest> {
     connection.calls.add(call);
     // An HTTP client does not cancel at the deadline, so it is kept here whether or not the method listens.
     call.gate.runtime.deadlines.add(call);
-    return new BodyReader(this.reply.request, call, (weight) => connection.weigh(call, weight)).args;
+    const { args } = new BodyReader(this.reply.request, call, (weight) => connection.weigh(call, weight));
+    this.reply.askForBody();
+    return args;
   }
 
   succeed(call: IncomingCall, result: unknown): void {

@@ -1,33 +1,49 @@
 // Shares an HTTP server's requests with the application that owns it.
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import { shared } from '../../support/copies.js';
 
-/** Returns whether it has taken the request. */
-type Claimant = (request: IncomingMessage, response: ServerResponse) => boolean;
+/** Returns whether it has taken the request. With `expectsContinue`, the caller has not been asked for the body. */
+type Claimant = (request: IncomingMessage, response: ServerResponse, expectsContinue: boolean) => boolean;
 type Emit = (event: string, ...args: unknown[]) => boolean;
 
-const claimantsOf = new WeakMap<Server, Set<Claimant>>();
+interface RequestClaims {
+  readonly claimants: Set<Claimant>;
+  /** Unless something listens for `checkContinue`, Node asks every caller for the body. */
+  readonly listener: (request: IncomingMessage, response: ServerResponse) => void;
+}
+
+// Two copies of the package would each take the other's listener for the application's.
+const claimsOf = shared('requestClaims', () => new WeakMap<Server, RequestClaims>());
 
 /** Offers each request to `claimant` before the server's listeners, who would all answer it. Returns what ends that. */
 export function claimRequests(server: Server, claimant: Claimant): () => void {
-  const claimants = claimantsOf.get(server) ?? intercept(server);
+  const { claimants, listener } = claimsOf.get(server) ?? intercept(server);
+  if (claimants.size === 0) server.on('checkContinue', listener);
   claimants.add(claimant);
-  return () => void claimants.delete(claimant);
+  return () => {
+    claimants.delete(claimant);
+    if (claimants.size === 0) server.off('checkContinue', listener);
+  };
 }
 
-function intercept(server: Server): Set<Claimant> {
+function intercept(server: Server): RequestClaims {
   const claimants = new Set<Claimant>();
   const emit = server.emit.bind(server) as Emit;
   (server as { emit: Emit }).emit = (event, ...args) => {
-    // Node emits the second in place of the first if the application listens for it.
     if (event !== 'request' && event !== 'checkContinue') return emit(event, ...args);
     const [request, response] = args as Parameters<Claimant>;
     for (const claimant of claimants) {
-      if (request.httpVersionMajor !== 1 || !claimant(request, response)) continue;
-      if (event === 'checkContinue' && !response.headersSent) response.writeContinue();
-      return true;
+      if (request.httpVersionMajor === 1 && claimant(request, response, event === 'checkContinue')) return true;
     }
     return emit(event, ...args);
   };
-  claimantsOf.set(server, claimants);
-  return claimants;
+  // This is what Node would have done with the application's request.
+  const listener: RequestClaims['listener'] = (request, response) => {
+    if (server.listenerCount('checkContinue') > 1) return;
+    response.writeContinue();
+    server.emit('request', request, response);
+  };
+  const claims = { claimants, listener };
+  claimsOf.set(server, claims);
+  return claims;
 }

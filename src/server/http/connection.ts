@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import type { Caller } from '../../access/allow.js';
 import { Login } from '../../access/login.js';
 import type { Gate } from '../../calls/gate.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
@@ -7,11 +8,14 @@ import { overLimit } from '../../wire/problems.js';
 import type { Handshake } from '../authentication/handshake.js';
 import { connectionAgeMs, type Services } from '../connections/connection.js';
 import { isSameHandshake } from './token-logins.js';
+import type { UnreadAnswers } from './unread-answers.js';
 
 /** The table that a connection belongs to. */
 export interface HttpHost {
   readonly services: Services;
   readonly idleTimeoutMs: number;
+  readonly unread: UnreadAnswers;
+  isReady(): boolean;
   /** Why a connection on which no call has been admitted yet cannot be kept. */
   noRoomFor(connection: HttpConnection): Refusal | undefined;
   admitted(connection: HttpConnection): void;
@@ -45,6 +49,11 @@ export class HttpConnection {
   stream: { readonly ended: boolean } | undefined;
   /** The memory that the arguments of its calls take. */
   weight = 0;
+  /** What has been written and not yet taken by the system, and a number that orders connections by since when. */
+  unreadBytes = 0;
+  unreadSince = 0;
+  /** The caller of its latest call. */
+  caller: Caller | undefined;
   isAdmitted = false;
   /** Whether it has shown no credential so far. */
   isAnonymous = true;
@@ -69,16 +78,17 @@ export class HttpConnection {
     this.gate = this.services.gatekeeper.gateFor(peer, () => host.admitted(this));
     socket.once('close', () => {
       this.reply = undefined;
+      host.unread.remove(this);
       this.abortCalls(HUNG_UP, false);
       for (const task of this.onClose) task();
       host.workEnded(this);
     });
   }
 
-  /** A stranger gets one answer for each handshake. */
+  /** A stranger gets one answer for each handshake. A balancer moves only new connections to a ready replica. */
   get staysOpen(): boolean {
-    const { gatekeeper, runtime } = this.services;
-    return this.isAdmitted && !this.retiring && !gatekeeper.draining && runtime.clock.elapsed() < this.#retiresAt;
+    const { clock } = this.services.runtime;
+    return this.isAdmitted && !this.retiring && this.host.isReady() && clock.elapsed() < this.#retiresAt;
   }
 
   get isIdle(): boolean {
@@ -112,6 +122,12 @@ export class HttpConnection {
   hold(weight: number): void {
     this.weight += weight;
     this.services.argumentPool.used += weight;
+  }
+
+  /** Counts bytes that are about to be written. Returns what to call when the system has taken them. */
+  awaitsReading(bytes: number): () => void {
+    if (!this.socket.destroyed) this.host.unread.add(this, bytes);
+    return () => this.host.unread.remove(this, bytes);
   }
 
   replied(reply: object): void {

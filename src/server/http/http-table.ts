@@ -12,17 +12,29 @@ import type { Services } from '../connections/connection.js';
 import { SHUTTING_DOWN } from '../gate/gatekeeper.js';
 import { claimRequests } from './claim.js';
 import { HttpConnection, type HttpHost, type HttpSite } from './connection.js';
-import { LINGER_MS } from './reply.js';
-import { routeOf } from './request.js';
+import { LINGER_MS, Reply } from './reply.js';
+import { routeOf, type TraceHeaders } from './request.js';
 import { serve, type Callers } from './serve.js';
 import { TokenLogins } from './token-logins.js';
+import { UnreadAnswers } from './unread-answers.js';
 
 /** Tokens are verified anew this often, so that one does not outlive a key that its issuer has withdrawn. */
 const TOKEN_MEMORY_MS = 60_000;
 
+/** What the table needs of its server beyond the services. */
+export interface HttpSettings {
+  readonly idleTimeoutMs: number;
+  readonly traceHeaders: TraceHeaders | undefined;
+  readonly isReady: () => boolean;
+}
+
 /** The HTTP connections of a server, on all its endpoints. */
 export class HttpTable implements HttpHost, Callers {
   readonly tokens: TokenLogins;
+  readonly unread: UnreadAnswers;
+  readonly idleTimeoutMs: number;
+  readonly traceHeaders: TraceHeaders | undefined;
+  readonly isReady: () => boolean;
   /** Each stays until its socket has closed and its methods have returned. */
   readonly #connections = new Map<Socket, HttpConnection>();
   /** The open ones on which a call has been admitted. The others still count as handshakes. */
@@ -35,8 +47,11 @@ export class HttpTable implements HttpHost, Callers {
     readonly services: Services,
     readonly judge: HandshakeJudge,
     private readonly handshakes: Handshakes,
-    readonly idleTimeoutMs: number,
+    settings: HttpSettings,
   ) {
+    ({ idleTimeoutMs: this.idleTimeoutMs, traceHeaders: this.traceHeaders, isReady: this.isReady } = settings);
+    const { limits, logger } = services.runtime;
+    this.unread = new UnreadAnswers(limits.maxUnreadBytes!, () => this.#connections.values(), logger);
     this.tokens = new TokenLogins(services);
   }
 
@@ -45,7 +60,7 @@ export class HttpTable implements HttpHost, Callers {
     const prefix = path.endsWith('/') ? path : `${path}/`;
     // Node's five seconds would close connections just as a balancer uses them again.
     if (!site.isShared) server.keepAliveTimeout = Math.ceil(Math.min(this.idleTimeoutMs, 2 ** 30));
-    return claimRequests(server, (request, response) => {
+    return claimRequests(server, (request, response, expectsContinue) => {
       const route = routeOf(request, prefix);
       if (!route || (site.isShared && !this.services.exports.find(serviceId(route.service)))) return false;
       const { socket } = request;
@@ -54,7 +69,7 @@ export class HttpTable implements HttpHost, Callers {
       let connection = this.#connections.get(socket);
       if (!connection)
         this.#connections.set(socket, (connection = new HttpConnection(this, socket, site, addressOf(request))));
-      void serve(request, response, route, connection, this);
+      void serve(new Reply(request, response, connection, expectsContinue), route, connection, this);
       return true;
     });
   }
@@ -115,10 +130,10 @@ export class HttpTable implements HttpHost, Callers {
   addTo(stats: Stats): Stats {
     stats.connections += this.#admitted.size;
     stats.logins += this.tokens.size;
-    for (const { calls, stream, weight, socket } of this.#connections.values()) {
+    for (const { calls, stream, weight, unreadBytes } of this.#connections.values()) {
       stats.calls += calls.size;
       stats.streams += stream?.ended === false ? 1 : 0;
-      stats.bufferedBytes += weight + (socket.destroyed ? 0 : socket.writableLength);
+      stats.bufferedBytes += weight + unreadBytes;
     }
     return stats;
   }

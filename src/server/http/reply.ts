@@ -1,14 +1,17 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Report } from '../../calls/thrown.js';
+import type { Failure } from '../../wire/failure.js';
 import type { HttpConnection } from './connection.js';
 import { problemOf } from './problem.js';
 
 /** How long the rest of an unwanted body is thrown away. Closing at once could cost the caller the answer. */
 export const LINGER_MS = 1000;
 const PREFLIGHT_MAX_AGE_S = '600';
+/** Longer text waits for its reader as bytes, outside the heap. */
+const MAX_TEXT_ON_HEAP = 16 * 1024;
+const CHALLENGE = 'Bearer realm="securecall"';
 
 const HEADERS_BY_STATUS = new Map<number, OutgoingHttpHeaders>([
-  [401, { 'www-authenticate': 'Bearer' }],
   [405, { allow: 'POST' }],
   [429, { 'retry-after': '1' }],
 ]);
@@ -19,15 +22,25 @@ export class Reply {
   endedAt = Infinity;
   /** The origin of the page that may read it. */
   origin: string | undefined;
+  /** Whether the request has come as far as its bearer token. */
+  hasToken = false;
 
   constructor(
     readonly request: IncomingMessage,
     private readonly response: ServerResponse,
     private readonly connection: HttpConnection,
+    /** Whether the caller holds the body back until it is asked for. */
+    private expectsContinue: boolean,
   ) {}
 
   get ended(): boolean {
     return this.endedAt < Infinity;
+  }
+
+  /** Call it only once the call has been admitted. */
+  askForBody(): void {
+    if (this.expectsContinue) this.response.writeContinue();
+    this.expectsContinue = false;
   }
 
   result(line: string): void {
@@ -36,8 +49,13 @@ export class Reply {
 
   fail(report: Report): void {
     const problem = problemOf(report);
-    const headers = { 'content-type': 'application/problem+json', ...HEADERS_BY_STATUS.get(problem.status) };
-    if (problem.status === 413) this.connection.retiring = true;
+    const headers: OutgoingHttpHeaders = {
+      'content-type': 'application/problem+json',
+      ...HEADERS_BY_STATUS.get(problem.status),
+    };
+    const challenge = challengeFor(problem.status, report.failure, this.hasToken);
+    if (challenge) headers['www-authenticate'] = challenge;
+    if (problem.status === 413 || this.expectsContinue) this.connection.retiring = true;
     this.#send(problem.status, headers, `${JSON.stringify(problem)}\n`);
   }
 
@@ -55,13 +73,17 @@ export class Reply {
     // nginx would otherwise hold the items back until its buffer is full.
     this.#writeHead(200, { 'content-type': 'application/x-ndjson', 'x-accel-buffering': 'no' });
     this.response.flushHeaders();
-    // Finds a caller who has vanished while the stream is silent.
-    this.connection.socket.setKeepAlive(true, this.connection.services.runtime.heartbeatMs);
+  }
+
+  /** Shows proxies that a quiet stream is alive, and finds a caller who has vanished. JSON may begin with spaces. */
+  keepAlive(): void {
+    if (this.connection.unreadBytes === 0) this.write(' ');
   }
 
   /** Returns false if the caller should be waited for. */
   write(line: string): boolean {
-    return this.response.write(line);
+    const chunk = chunkOf(line);
+    return this.response.write(chunk, this.connection.awaitsReading(chunk.length));
   }
 
   /** Resolves when the caller has read enough, or is gone. */
@@ -69,20 +91,22 @@ export class Reply {
     return new Promise((resolve) => this.#waitFor(this.response, 'drain', this.connection.idleTimeoutMs, resolve));
   }
 
-  end(last: string): void {
+  end(last: string | Buffer): void {
     const { request, response, connection } = this;
     this.endedAt = connection.services.runtime.clock.elapsed();
     if (connection.socket.destroyed) return;
     response.once('close', () => connection.replied(this));
-    if (request.complete) response.end(last);
+    const taken = connection.awaitsReading(last.length);
+    if (request.complete) response.end(last, taken);
     else {
-      response.write(last);
+      response.write(last, taken);
       this.#waitFor(request.resume(), 'end', LINGER_MS, () => response.end());
     }
   }
 
-  #send(status: number, headers: OutgoingHttpHeaders, body: string): void {
+  #send(status: number, headers: OutgoingHttpHeaders, text: string): void {
     if (this.ended) return;
+    const body = chunkOf(text);
     headers['content-length'] = Buffer.byteLength(body);
     this.#writeHead(status, headers);
     this.end(body);
@@ -97,6 +121,7 @@ export class Reply {
     if (this.origin !== undefined) {
       headers['access-control-allow-origin'] = this.origin;
       headers['access-control-allow-credentials'] = 'true';
+      headers['access-control-expose-headers'] = 'Retry-After, WWW-Authenticate';
       headers.vary = 'Origin';
     }
     this.response.writeHead(status, headers);
@@ -116,4 +141,14 @@ export class Reply {
     emitter.on(event, done);
     onClose.add(done);
   }
+}
+
+function chunkOf(text: string): string | Buffer {
+  return text.length > MAX_TEXT_ON_HEAP ? Buffer.from(text) : text;
+}
+
+/** RFC 6750, 3. An error code is given only to a caller who sent a token, since it says what is wrong with that. */
+function challengeFor(status: number, { outcome }: Failure, hasToken: boolean): string | undefined {
+  if (status === 401) return hasToken ? `${CHALLENGE}, error="invalid_token"` : CHALLENGE;
+  return status === 403 && hasToken && outcome === 'not-run' ? `${CHALLENGE}, error="insufficient_scope"` : undefined;
 }

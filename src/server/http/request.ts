@@ -16,9 +16,15 @@ export interface Head {
   readonly metadata: Record<string, string> | undefined;
 }
 
+/** Names the headers from which the application's propagator would continue a trace. */
+export type TraceHeaders = (headers: IncomingHttpHeaders) => Iterable<string>;
+
 const TIMEOUT_HEADER = 'securecall-timeout-ms';
 const METADATA_PREFIX = 'securecall-metadata-';
-const TRACE_HEADERS = ['traceparent', 'tracestate', 'baggage'];
+const W3C_HEADERS = ['traceparent', 'tracestate', 'baggage'];
+/** W3C allows 8,192 bytes of baggage, and the other headers need room beside that. */
+const MAX_TRACE_LENGTH = 10 * 1024;
+const CREDENTIAL = /authorization$|^cookie$/;
 const JSON_TYPE = /^application\/json\s*(;\s*charset="?utf-?8"?\s*)?$/i;
 const BEARER = /^bearer +(\S+)$/i;
 
@@ -36,13 +42,18 @@ export function routeOf(request: IncomingMessage, prefix: string): Route | undef
 }
 
 /** Throws unless the request is a call. */
-export function headOf({ method, headers }: IncomingMessage): Head {
+export function headOf({ method, headers }: IncomingMessage, traceHeaders: TraceHeaders | undefined): Head {
   if (method !== 'POST') throw badRequest('post-only', 'a call must be a POST request');
   // No form can send this type, so a browser asks before it posts for a page of another origin.
   if (!JSON_TYPE.test(headers['content-type'] ?? '') || (headers['content-encoding'] ?? 'identity') !== 'identity') {
     throw badRequest('json-only', 'send the body with Content-Type: application/json, in UTF-8 and not compressed');
   }
-  return { token: tokenOf(headers), timeoutMs: timeoutOf(headers), metadata: metadataOf(headers) };
+  return { token: tokenOf(headers), timeoutMs: timeoutOf(headers), metadata: metadataOf(headers, traceHeaders) };
+}
+
+/** Whether the request offers a bearer token, well formed or not. */
+export function showsToken({ headers: { authorization } }: IncomingMessage): boolean {
+  return authorization !== undefined && /^bearer\b/i.test(authorization);
 }
 
 export function badRequest(reason: string, message: string): RemoteError {
@@ -64,18 +75,21 @@ function timeoutOf({ [TIMEOUT_HEADER]: text }: IncomingHttpHeaders): number {
   throw badRequest('malformed-message', 'Securecall-Timeout-Ms must be a whole number of milliseconds above zero');
 }
 
-function metadataOf(headers: IncomingHttpHeaders): Head['metadata'] {
+function metadataOf(headers: IncomingHttpHeaders, traceHeaders: TraceHeaders | undefined): Head['metadata'] {
   const entries: [string, string][] = [];
   for (const name in headers) {
-    if (TRACE_HEADERS.includes(name)) entries.push([name, String(headers[name])]);
-    else if (name.startsWith(METADATA_PREFIX))
-      entries.push([name.slice(METADATA_PREFIX.length), String(headers[name])]);
+    if (name.startsWith(METADATA_PREFIX)) entries.push([name.slice(METADATA_PREFIX.length), String(headers[name])]);
   }
-  if (entries.length === 0) return undefined;
-  const metadata = Object.fromEntries(entries);
-  if (isMetadata(metadata)) return metadata;
-  throw badRequest(
-    'malformed-message',
-    "the call's metadata is too long; shorten its Securecall-Metadata and trace headers",
-  );
+  if (entries.length > 0 && !isMetadata(Object.fromEntries(entries))) {
+    throw badRequest('malformed-message', "the call's metadata is too long; shorten its Securecall-Metadata headers");
+  }
+  // A proxy may have added these, so one that is too long is dropped and does not fail the call.
+  let room = MAX_TRACE_LENGTH;
+  for (const name of traceHeaders ? new Set([...W3C_HEADERS, ...traceHeaders(headers)]) : W3C_HEADERS) {
+    const text = headers[name];
+    if (typeof text !== 'string' || name.length + text.length > room || CREDENTIAL.test(name)) continue;
+    room -= name.length + text.length;
+    entries.push([name, text]);
+  }
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }

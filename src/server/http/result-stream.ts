@@ -3,6 +3,7 @@ import type { Attachment } from '../../calls/call.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
 import { report, type Report } from '../../calls/thrown.js';
 import { RemoteError } from '../../errors.js';
+import { every } from '../../support/clock.js';
 import { closeSource } from '../../support/dispose.js';
 import { failureOf, type Refusal } from '../../wire/failure.js';
 import { lineOf } from './json.js';
@@ -18,6 +19,9 @@ export class ResultStream implements Attachment {
   readonly sent = true;
   #iterator: AsyncIterator<unknown> | undefined;
   #ended = false;
+  /** The characters that were written since other work had a turn. */
+  #burst = 0;
+  #stopKeepAlive: (() => void) | undefined;
 
   constructor(
     private readonly source: AsyncIterable<unknown>,
@@ -32,6 +36,8 @@ export class ResultStream implements Attachment {
   start(): void {
     this.call.adopt(this);
     this.reply.beginLines();
+    const { clock, heartbeatMs } = this.call.gate.runtime;
+    this.#stopKeepAlive = every(clock, heartbeatMs, () => this.reply.keepAlive());
     void this.call.run(() => this.#pump());
   }
 
@@ -43,21 +49,27 @@ export class ResultStream implements Attachment {
     const { call, reply } = this;
     try {
       this.#iterator = this.source[Symbol.asyncIterator]();
-      for (let burst = 0; !this.#ended;) {
-        const step = await this.#iterator.next();
-        if (this.#ended) return;
-        if (step.done) return this.#end({ done: true });
-        const line = this.#lineOf(step.value);
-        if (line === undefined) return;
-        if (!reply.write(line)) await reply.drained();
-        if ((burst += line.length) < CHARACTERS_PER_TURN) continue;
-        burst = 0;
+      while (!this.#ended) {
+        // No variable here holds an item, or the item would stay on the heap while its reader is waited for.
+        if (await Promise.resolve(this.#iterator.next()).then(this.#send)) await reply.drained();
+        if (this.#burst < CHARACTERS_PER_TURN) continue;
+        this.#burst = 0;
         await nextTurn();
       }
     } catch (error) {
-      this.#stop(report(error, true, call.gate.runtime, call.values));
+      // A source may throw because it was closed, and a reader who leaves is no error.
+      if (!this.#ended) this.#stop(report(error, true, call.gate.runtime, call.values));
     }
   }
+
+  /** Returns whether the reader must be waited for. */
+  readonly #send = (step: IteratorResult<unknown>): boolean => {
+    if (!this.#ended && step.done) this.#end({ done: true });
+    const line = this.#ended ? undefined : this.#lineOf(step.value);
+    if (line === undefined) return false;
+    this.#burst += line.length;
+    return !this.reply.write(line);
+  };
 
   /** Gives nothing, and ends the stream, if the caller may not have the item or it cannot travel. */
   #lineOf(item: unknown): string | undefined {
@@ -82,6 +94,7 @@ export class ResultStream implements Attachment {
 
   #end(last: object): void {
     this.#ended = true;
+    this.#stopKeepAlive?.();
     this.reply.end(`${JSON.stringify(last)}\n`);
     this.call.forget(this);
   }

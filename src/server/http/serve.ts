@@ -1,5 +1,4 @@
 // Takes a request as far as `dispatch`, on its headers alone. From there it goes the way of every other call.
-import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Login } from '../../access/login.js';
 import { dispatch } from '../../calls/dispatch.js';
 import { messageOf, RemoteError } from '../../errors.js';
@@ -12,29 +11,29 @@ import { NO_SUCH_SERVICE } from '../connections/connection.js';
 import { provedDespite } from '../gate/audit.js';
 import { HttpCarrier } from './carrier.js';
 import type { HttpConnection } from './connection.js';
-import { Reply } from './reply.js';
-import { badRequest, headOf, type Route } from './request.js';
+import type { Reply } from './reply.js';
+import { badRequest, headOf, showsToken, type Route, type TraceHeaders } from './request.js';
 import type { TokenLogins } from './token-logins.js';
 
 /** Each costs memory until its connection has closed, although none is served. */
 const MAX_PIPELINED = 16;
 
-/** What finds out who is calling. */
+/** What finds out who is calling, and in which trace. */
 export interface Callers {
   readonly judge: HandshakeJudge;
   readonly tokens: TokenLogins;
+  readonly traceHeaders: TraceHeaders | undefined;
 }
 
 export async function serve(
-  request: IncomingMessage,
-  response: ServerResponse,
+  reply: Reply,
   { service, method }: Route,
   connection: HttpConnection,
-  { judge, tokens }: Callers,
+  { judge, tokens, traceHeaders }: Callers,
 ): Promise<void> {
   const { gate } = connection;
   const { clock, logger } = connection.services.runtime;
-  const reply = new Reply(request, response, connection);
+  const { request } = reply;
   const object = serviceId(service);
   let login: Login | undefined;
   try {
@@ -49,7 +48,8 @@ export async function serve(
     let lapse = own.proof.lapse(clock.now());
     login = provedDespite(lapse, own);
     if (lapse) throw errorOf(lapse);
-    const { token, timeoutMs, metadata } = headOf(request);
+    reply.hasToken = showsToken(request);
+    const { token, timeoutMs, metadata } = headOf(request, traceHeaders);
     const deadline = clock.elapsed() + timeoutMs;
     if (token !== undefined) {
       const found = tokens.loginOf(handshake, token);
@@ -57,7 +57,8 @@ export async function serve(
       if ((lapse = login.proof.lapse(clock.now()))) throw errorOf(lapse);
       if (connection.socket.destroyed) return;
     }
-    if (login!.proof.caller.principals.length > 0) connection.isAnonymous = false;
+    connection.caller = login!.proof.caller;
+    if (connection.caller.principals.length > 0) connection.isAnonymous = false;
     if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
     const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false };
     dispatch(call, gate, new HttpCarrier(connection, reply));

@@ -19,8 +19,11 @@ interface Claims {
 const NODE_MAX_HEADERS = 1000;
 const claimsOf = new WeakMap<Server, Claims>();
 
+/** A request's target may also be a whole URL (RFC 9112, 3.2.2). */
 export function pathOf({ url = '' }: IncomingMessage): string {
-  return url.split('?', 1)[0]!;
+  const query = url.indexOf('?');
+  const target = query < 0 ? url : url.slice(0, query);
+  return target.startsWith('/') ? target : target.replace(/^(?:http|ws)s?:\/\/[^/]*\/?/i, '/');
 }
 
 /** Gives `handler`, and nobody else, the upgrades to our subprotocol at `path`. Returns what ends that. */

@@ -1,7 +1,9 @@
-// Writes what `read-notation.ts` reads. It starts from the encoded value, so the same values travel as on a WebSocket.
+// Writes what `read-notation.ts` reads. All but plain data goes through the encoder, so the same values travel as on a
+// WebSocket.
 import { recordOf } from '../sparse-objects.js';
 import { dataOf, encode, type Payload } from '../values/payload.js';
 import type { ValueSettings } from '../values/settings.js';
+import { PlainCopy } from './plain-copy.js';
 import { formOf } from './read-notation.js';
 
 export interface Spelling {
@@ -13,7 +15,15 @@ export interface Spelling {
 
 /** What JSON.stringify can be given for a value. Refuses it with the path, from `root`, to a part that cannot travel. */
 export function toNotation(value: unknown, root: string, settings: ValueSettings, spelling: Spelling): unknown {
-  const payload = encode(value, root, settings, true);
+  const copy = new PlainCopy(value, settings);
+  if (copy.isPlain) {
+    for (const [holder, key] of copy.leaves) {
+      const isLeftOut = holder[key] === undefined && !spelling.keepsUndefined && !Array.isArray(holder);
+      if (!isLeftOut) holder[key] = spellLeaf(holder[key] as Leaf);
+    }
+    return copy.root[0];
+  }
+  const payload = encode(copy.root[0], root, settings, true);
   const notation = payloadToNotation(payload, spelling);
   payload.buffer?.release();
   return notation;
@@ -24,6 +34,14 @@ export function payloadToNotation(payload: Payload, spelling: Spelling): unknown
   return new Speller(spelling, payload.attachments ?? []).spell(dataOf(payload));
 }
 
+type Leaf = bigint | number | Date | undefined;
+
+function spellLeaf(leaf: Leaf): object {
+  if (leaf === undefined) return { $undefined: true };
+  if (typeof leaf === 'bigint') return { $bigint: String(leaf) };
+  return typeof leaf === 'number' ? { $number: leaf === 0 ? '-0' : String(leaf) } : { $date: leaf.toJSON() };
+}
+
 /** Changes decoded data in place. */
 class Speller {
   constructor(
@@ -32,8 +50,7 @@ class Speller {
   ) {}
 
   spell(flat: unknown): unknown {
-    if (flat === undefined) return { $undefined: true };
-    if (typeof flat === 'number') return Number.isFinite(flat) ? flat : { $number: String(flat) };
+    if (flat === undefined || (typeof flat === 'number' && !Number.isFinite(flat))) return spellLeaf(flat);
     if (typeof flat !== 'object' || flat === null) return flat;
     if (Array.isArray(flat)) return this.#list(flat);
     if (flat instanceof Uint8Array) return { $bytes: base64(flat) };
@@ -69,7 +86,7 @@ class Speller {
       case 'string':
         return JSON.parse(first as string);
       case '-0':
-        return { $number: '-0' };
+        return spellLeaf(-0);
       case 'bigint':
         return { $bigint: decimal(first as string) };
       case 'buffer':
@@ -79,7 +96,7 @@ class Speller {
       case 'url':
         return { $url: first };
       case 'date':
-        return { $date: new Date(first as number).toJSON() };
+        return spellLeaf(new Date(first as number));
       case 'set':
         return { $set: this.#list(parts) };
       case 'map':

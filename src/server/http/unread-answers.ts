@@ -1,0 +1,76 @@
+import type { Logger } from '../../support/logger.js';
+import type { HttpConnection } from './connection.js';
+
+/** Room is made for many answers at once, since finding whose to drop means looking at every connection. */
+const SHARE_KEPT = 0.75;
+
+interface Holdings {
+  bytes: number;
+  /** The one that has waited longest comes last. */
+  readonly connections: HttpConnection[];
+}
+
+/** The memory of the answers that HTTP callers have yet to read. A caller can always open another connection. */
+export class UnreadAnswers {
+  #bytes = 0;
+  #turns = 0;
+
+  constructor(
+    private readonly maxBytes: number,
+    private readonly connections: () => Iterable<HttpConnection>,
+    private readonly logger: Logger,
+  ) {}
+
+  /** Counts bytes that were written to a connection, which may close that connection or others. */
+  add(connection: HttpConnection, bytes: number): void {
+    if (connection.unreadBytes === 0) connection.unreadSince = this.#turns++;
+    connection.unreadBytes += bytes;
+    // One answer is bounded by maxMessageBytes, and must get through however low this limit is.
+    if ((this.#bytes += bytes) > this.maxBytes && this.#bytes > bytes) this.#makeRoom(connection);
+  }
+
+  /** The system has taken these bytes, or the connection has closed. */
+  remove(connection: HttpConnection, bytes = connection.unreadBytes): void {
+    const counted = Math.min(bytes, connection.unreadBytes);
+    connection.unreadBytes -= counted;
+    this.#bytes -= counted;
+  }
+
+  /** Closes the connections of the caller who holds the most, so that one caller cannot crowd out the others. */
+  #makeRoom(newest: HttpConnection): void {
+    const callers = this.#byCaller();
+    let closed = 0;
+    while (this.#bytes > this.maxBytes * SHARE_KEPT && callers.length > 0) {
+      const largest = callers.pop()!;
+      const connection = largest.connections.pop()!;
+      if (connection === newest && connection.unreadBytes === this.#bytes) break;
+      largest.bytes -= connection.unreadBytes;
+      this.remove(connection);
+      connection.socket.destroy();
+      closed++;
+      if (largest.connections.length === 0) continue;
+      callers.splice(callers.findLastIndex((other) => byClaim(other, largest) <= 0) + 1, 0, largest);
+    }
+    if (closed === 0) return;
+    const message = 'HTTP connections were closed, as their unread answers took more than limits.maxUnreadBytes';
+    this.logger.warn({ closed, maxUnreadBytes: this.maxBytes }, message);
+  }
+
+  /** The caller who loses a connection first comes last. */
+  #byCaller(): Holdings[] {
+    const holding = [...this.connections()].filter(({ unreadBytes }) => unreadBytes > 0);
+    const callers = new Map<string, Holdings>();
+    for (const connection of holding.sort((one, other) => other.unreadSince - one.unreadSince)) {
+      const name = connection.caller?.principals.join(' ') || connection.gate.peer.replace(/:\d+$/, '');
+      const holdings = callers.get(name) ?? { bytes: 0, connections: [] };
+      holdings.bytes += connection.unreadBytes;
+      holdings.connections.push(connection);
+      callers.set(name, holdings);
+    }
+    return [...callers.values()].sort(byClaim);
+  }
+}
+
+function byClaim(one: Holdings, other: Holdings): number {
+  return one.bytes - other.bytes || other.connections.at(-1)!.unreadSince - one.connections.at(-1)!.unreadSince;
+}
