@@ -83,7 +83,8 @@ export function admitArguments({ proof }: Login, method: Guarded, args: readonly
 
 function checkDeny({ caller }: Proof, rules: Rules): Refusal | undefined {
   if (!rules.deny.some(({ matches }) => matches(caller))) return undefined;
-  const through = caller.actors.length > 0 ? `, calling through ${names(caller.actors)}` : '';
+  const services = caller.actors.length > 0 ? caller.actors : (caller.via ?? []);
+  const through = services.length > 0 ? `, calling through ${names(services)}` : '';
   return denied('denied', `a \`deny\` rule refuses ${names(caller.principals)}${through}`);
 }
 
@@ -145,11 +146,12 @@ function checkAllow({ caller }: Proof, { name, rules }: Guarded, logger: Logger)
   try {
     const against = rules.allow.find(({ permits }) => !permits(caller));
     if (!against || against.closed) return against?.closed;
+    const message = `the \`allow\` rule does not admit ${names(caller.principals) || 'anonymous callers'}`;
+    return { ...denied('not-allowed', message), lackingClaims: against.lacking(caller) };
   } catch (error) {
     logger.error({ method: name, error: printable(messageOf(error)) }, 'allow threw');
     return denied('allow-failed', 'the `allow` function threw an error');
   }
-  return denied('not-allowed', `the \`allow\` rule does not admit ${names(caller.principals) || 'anonymous callers'}`);
 }
 
 /** The last step of admission, once the arguments are valid: the application's own say. Only `true` admits. */

@@ -11,6 +11,8 @@ export interface Caller {
   readonly claims: Readonly<Record<string, unknown>>;
   /** The principals of the services that act for the caller, the nearest first. Empty when it calls for itself. */
   readonly actors: readonly string[];
+  /** The principals of the certificate through which the caller's token came. Empty without both. */
+  readonly via?: readonly string[];
 }
 
 /**
@@ -35,13 +37,23 @@ export function compileAllow(rule: Allow, where: string): (caller: Caller) => bo
   return (caller) => matches(caller.principals) || hasToken(caller);
 }
 
-/** Makes the test of whether a caller, or a service that acts for it, is denied. */
+/** Makes the function that names the claims for lack of which a caller's token matches no entry for its issuer. */
+export function compileLacking(rule: Allow, where: string): (caller: Caller) => string[] {
+  const rules = Array.isArray(rule) ? tokenRules(rule, where) : [];
+  return ({ principals, claims }) => {
+    const wanted = rules.flatMap((each) => (principals.some(each.isFromIssuer) ? Object.entries(each.claims) : []));
+    return [...new Set(wanted.flatMap(([name, value]) => (matchesClaimRule({ [name]: value }, claims) ? [] : name)))];
+  };
+}
+
+/** Makes the test of whether a caller is denied, or a service that acts for it or brings its token. */
 export function compileDeny(rule: readonly CallerRule[], where: string): (caller: Caller) => boolean {
   if (!Array.isArray(rule)) throw invalidArgument(`${where} must be ${A_LIST}`);
   // `allow` does not take "team/../x" to be below "team/". Here the same doubt must keep the name out.
   const matches = principalMatcher(patternsAmong(rule), where, (name, prefix) => name.startsWith(prefix));
   const hasToken = tokenMatcher(rule, where);
-  return (caller) => matches(caller.principals) || matches(caller.actors) || hasToken(caller);
+  return (caller) =>
+    matches(caller.principals) || matches(caller.actors) || matches(caller.via ?? []) || hasToken(caller);
 }
 
 // What is neither a pattern nor an object is left for `principalMatcher` to refuse.
@@ -49,11 +61,15 @@ function patternsAmong(entries: readonly unknown[]): string[] {
   return entries.filter((entry) => !isRecord(entry)) as string[];
 }
 
-function tokenMatcher(entries: readonly unknown[], where: string): (caller: Caller) => boolean {
-  const rules = entries.filter(isRecord).map((entry) => {
+function tokenRules(entries: readonly unknown[], where: string) {
+  return entries.filter(isRecord).map((entry) => {
     const { issuer, claims } = parseTokenRule(entry, where);
     return { isFromIssuer: issuerMatcher(issuer), claims };
   });
+}
+
+function tokenMatcher(entries: readonly unknown[], where: string): (caller: Caller) => boolean {
+  const rules = tokenRules(entries, where);
   return (caller) =>
     rules.some(
       ({ isFromIssuer, claims }) => caller.principals.some(isFromIssuer) && matchesClaimRule(claims, caller.claims),
@@ -68,7 +84,10 @@ export function callerOf(
   principals: readonly string[],
   claims: Caller['claims'] = {},
   actors: readonly string[] = [],
+  via: readonly string[] = [],
 ): Caller {
   const { freeze } = Object;
-  return freeze({ principals: freeze([...principals]), claims: freeze(claims), actors: freeze([...actors]) });
+  const caller = { principals: freeze([...principals]), claims: freeze(claims), actors: freeze([...actors]) };
+  // An empty `via` is not enumerable, so a caller still equals one that a program has written out without it.
+  return freeze(Object.defineProperty(caller, 'via', { value: freeze([...via]), enumerable: via.length > 0 }));
 }

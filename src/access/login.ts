@@ -33,14 +33,16 @@ export interface GrantInUse extends Grant {
 export interface Leave {
   /** A grant that names this server; without one, the caller's token is exchanged. */
   readonly grant?: Grant;
-  exchangedToken?(): Promise<string>;
+  exchangedToken?(audience: string | undefined): Promise<string>;
 }
 
 /** A credential that was verified once, and that calls then cite by its number. */
 export class Login {
   loggedOut = false;
+  hasDeparted = false;
   #proof: Proof;
   #passed: WeakSet<Rules> | undefined;
+  #onDeparture: Set<() => void> | undefined;
 
   constructor(proof: Proof) {
     this.#proof = proof;
@@ -58,5 +60,18 @@ export class Login {
   renew(proof: Proof): void {
     this.#proof = proof;
     this.#passed = undefined;
+  }
+
+  /** Tells `listener` when the caller logs out or loses its connection. Returns what removes the listener. */
+  onDeparture(listener: () => void): () => void {
+    (this.#onDeparture ??= new Set()).add(listener);
+    return () => void this.#onDeparture?.delete(listener);
+  }
+
+  /** No new call will cite this login, though calls that are running may go on. */
+  depart(): void {
+    this.hasDeparted = true;
+    for (const listener of this.#onDeparture ?? []) listener();
+    this.#onDeparture = undefined;
   }
 }

@@ -13,7 +13,7 @@ import type { PolicyRules } from '../negotiation/policy-source.js';
 import { dependsOnTime } from '../negotiation/requirements.js';
 import { silentLogger } from '../support/logger.js';
 import type { Refusal } from '../wire/failure.js';
-import { compileAllow, compileDeny, type Allow, type Caller } from './allow.js';
+import { compileAllow, compileDeny, compileLacking, type Allow, type Caller } from './allow.js';
 import { referenceRule, unstatedReferences, type ReferenceRule, type References } from './reference-rule.js';
 
 /** Security for a whole object or for one method. Constraints and `deny` add up; a method's other options replace. */
@@ -30,6 +30,8 @@ export interface AccessOptions extends Constraints {
 
 export interface AllowRule {
   readonly permits: (caller: Caller) => boolean;
+  /** The names of the claims that kept a caller's token out. */
+  readonly lacking: (caller: Caller) => string[];
   readonly rule: Allow;
   /** Set if it admits nobody, and so has no use for credentials. */
   readonly closed: Refusal | undefined;
@@ -63,7 +65,13 @@ export interface Rules {
 }
 
 function allowRule(rule: Allow, where: string): AllowRule {
-  return { rule, permits: compileAllow(rule, `${where}: allow`), closed: (rule as { closed?: Refusal }).closed };
+  const permits = compileAllow(rule, `${where}: allow`);
+  return {
+    rule,
+    permits,
+    lacking: compileLacking(rule, `${where}: allow`),
+    closed: (rule as { closed?: Refusal }).closed,
+  };
 }
 
 function denyRules(rule: readonly CallerRule[] | undefined, where: string): DenyRule[] {

@@ -10,6 +10,8 @@ export interface Refusal {
   readonly reason: string | undefined;
   readonly message: string;
   readonly issues?: readonly Issue[];
+  /** The claims that a rule wanted of the caller's token. They go to the server's log, and never to the caller. */
+  readonly lackingClaims?: readonly string[];
 }
 
 /** The head of a message that reports a failure. */

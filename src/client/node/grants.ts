@@ -83,7 +83,7 @@ async function grantRequest(
   const lapse = proof?.lapse(now);
   if (lapse) throw errorOf(lapse);
   const parent = parentGrant(credential);
-  if (proof && !parent) return { fields: { token: await proof.leave!.exchangedToken!() } };
+  if (proof && !parent) return { fields: { token: await proof.leave!.exchangedToken!(undefined) } };
   const fields = parent ? { actAs: parent.chain } : {};
   if (!actual.delegation) return { fields };
 

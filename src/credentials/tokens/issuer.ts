@@ -1,5 +1,6 @@
 import type { JSONWebKeySet } from 'jose';
 import { parseClaimRule, type ClaimRule } from '../../constraints/claims.js';
+import { principalMatcher } from '../../constraints/principal.js';
 import type { Clock } from '../../support/clock.js';
 import type { Logger } from '../../support/logger.js';
 import { HttpProxy } from '../../support/node/http-proxy.js';
@@ -37,6 +38,8 @@ export interface JwtIssuer {
   audienceClaim?: string;
   /** What every token of this issuer must hold. Default: nothing more. */
   claims?: ClaimRule;
+  /** Patterns of the client certificates through which alone its tokens are accepted. Default: any, or none. */
+  via?: readonly string[];
   /** The issuer's public keys, their URL, or a function that fetches them. Default: found by discovery. */
   jwks?: string | URL | JSONWebKeySet | (() => JSONWebKeySet | Promise<JSONWebKeySet>);
   /** Default: every {@link JwtAlgorithm}. */
@@ -72,6 +75,8 @@ export interface Issuer {
   readonly audiences: string[];
   readonly audienceClaim: string;
   readonly requiredClaims: ClaimRule | undefined;
+  /** Whether its tokens may come through a certificate with these principals. Absent: they need no certificate. */
+  readonly isVia: ((principals: readonly string[]) => boolean) | undefined;
   readonly algorithms: string[];
   readonly toleranceMs: number;
   readonly actors: ActorRules;
@@ -85,6 +90,7 @@ const OPTIONS: readonly (keyof JwtIssuer)[] = [
   'audience',
   'audienceClaim',
   'claims',
+  'via',
   'jwks',
   'algorithms',
   'clockToleranceMs',
@@ -115,13 +121,15 @@ export function prepareIssuers(
     trust: checkTrust(options.trust, `${where}.trust`),
   };
   const maxStaleMs = checkDuration(options.maxStaleMs, 60 * 60_000, `${where}.maxStaleMs`);
-  const { jwks, exchange, claims } = options;
+  const { jwks, exchange, claims, via } = options;
+  if (via?.length === 0) throw invalidArgument(`${where}.via must list at least one principal pattern`);
   const common = {
     audiences: checkTexts(options.audience, `${where}.audience`),
     audienceClaim: checkOptionalText(options.audienceClaim, `${where}.audienceClaim`) ?? 'aud',
     algorithms: checkAlgorithms(options.algorithms, `${where}.algorithms`),
     toleranceMs: checkDuration(options.clockToleranceMs, 5000, `${where}.clockToleranceMs`),
     requiredClaims: claims === undefined ? undefined : parseClaimRule(claims, `${where}.claims`),
+    isVia: via === undefined ? undefined : principalMatcher(via, `${where}.via`),
     actors: checkActorRules(options, where),
   };
 

@@ -14,6 +14,7 @@ export type TokenReason =
   | 'token-not-yet-valid'
   | 'token-claims'
   | 'token-binding'
+  | 'token-via'
   | 'grant-as-token';
 
 /** Takes no cause, since jose's errors hold the token's claims. The message goes to an unauthenticated caller. */

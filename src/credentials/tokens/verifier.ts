@@ -32,6 +32,12 @@ export interface VerifiedToken {
   actors: readonly string[];
 }
 
+/** The verified client certificate on the connection that a token came over, if there is one. */
+interface Presenter {
+  readonly thumbprint: string | undefined;
+  readonly principals?: readonly string[] | undefined;
+}
+
 /** Checks tokens against the issuers that a server accepts. */
 export class TokenVerifier {
   /** The issuers that are configured for token exchange. */
@@ -69,8 +75,7 @@ export class TokenVerifier {
     return [...this.#issuers.keys()];
   }
 
-  /** `presenter.thumbprint` is that of the verified client certificate on the connection, if there is one. */
-  async verify(token: string, presenter: { thumbprint: string | undefined }): Promise<VerifiedToken> {
+  async verify(token: string, presenter: Presenter): Promise<VerifiedToken> {
     // The unverified parts only choose among the configured issuers and their keys.
     const { header, iss } = peek(token);
     checkKind(header.typ);
@@ -82,6 +87,7 @@ export class TokenVerifier {
     const { claims, expiresAt } = await judge(token, keys, issuer, this.#clock.now());
     if (claims.jti !== undefined && typeof claims.jti !== 'string') throw badClaim('jti', 'has the wrong type');
     checkBinding(claims.cnf, presenter.thumbprint);
+    if (issuer.isVia && !issuer.isVia(presenter.principals ?? [])) throw wrongWayIn(presenter);
     freezeClaims(claims);
     checkRequiredClaims(claims, issuer.requiredClaims);
     return {
@@ -96,9 +102,9 @@ export class TokenVerifier {
   }
 
   /** Trades a caller's token for one with which this server acts for that caller. Nothing is cached. */
-  async exchange(token: string, verified: VerifiedToken): Promise<string> {
+  async exchange(token: string, verified: VerifiedToken, audience?: string): Promise<string> {
     const exchange = this.#issuers.get(verified.issuer)?.exchange;
-    if (exchange) return exchange(token, verified.principal);
+    if (exchange) return exchange(token, verified.principal, audience);
     throw new RemoteError(
       'UNSUPPORTED_OPERATION',
       `This server cannot act for callers from ${quoted(verified.issuer)}; set \`exchange\` for that issuer`,
@@ -157,6 +163,14 @@ function checkAlgorithm(alg: unknown, { algorithms }: Issuer): void {
   const fault =
     typeof alg === 'string' ? `The token's algorithm ${quoted(alg)} is not accepted` : 'The token names no algorithm';
   throw tokenRefusal('token-algorithm', `${fault}; have the issuer sign with one of ${algorithms.join(', ')}`);
+}
+
+function wrongWayIn({ thumbprint }: Presenter): Error {
+  const shown = thumbprint === undefined ? 'none' : 'another';
+  return tokenRefusal(
+    'token-via',
+    `This issuer's tokens are accepted only through the client certificates in \`via\`, and this connection showed ${shown}`,
+  );
 }
 
 function unknownKey({ alg, kid }: JWSHeaderParameters, issuer: Issuer): Error {

@@ -58,7 +58,8 @@ export class Authenticator {
   }
 
   async #byToken(handshake: Handshake, text: string, mayExchange: boolean): Promise<Authenticated> {
-    const token = await this.tokens.verify(text, { thumbprint: handshake.certificate?.thumbprint });
+    const { thumbprint, principals: via } = handshake.certificate ?? {};
+    const token = await this.tokens.verify(text, { thumbprint, principals: via });
     const hops = actorsOf(token, handshake);
     if (mayExchange && !this.tokens.exchangeIssuers.includes(token.issuer)) {
       const message = "this server cannot take delegation from that issuer's tokens; its `jwt` entry needs `exchange`";
@@ -68,7 +69,7 @@ export class Authenticator {
     if (mayExchange && hops.length > 0) throw refused('grant-no-hops', 'an exchanged token cannot be passed on');
     const delegation = mayExchange ? { notBefore: this.clock.now(), notAfter: token.expiresAt } : undefined;
     const proof: Proof = {
-      caller: callerOf([token.principal], token.claims, hops.flat()),
+      caller: callerOf([token.principal], token.claims, hops.flat(), via),
       facts: factsOf(handshake, [token.principal], delegation),
       hops,
       tokenIds: token.id === undefined ? [] : [token.id],

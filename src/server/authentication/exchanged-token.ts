@@ -2,18 +2,29 @@ import { readToken, type TokenFacts } from '../../credentials/tokens/token-text.
 import type { TokenVerifier, VerifiedToken } from '../../credentials/tokens/verifier.js';
 import { RemoteError } from '../../errors.js';
 import type { Clock } from '../../support/clock.js';
+import { remember } from '../../support/remember.js';
 
 // Sooner than a login is renewed, so that the renewal finds a new token.
 const FRESH_FRACTION = 0.6;
 const RETRY_AFTER_MS = 1000;
+const MAX_AUDIENCES = 64;
 
-/** Exchanges a caller's token when a method first calls in its name, and again before the result expires. */
+/** Exchanges a caller's token when a method first calls an audience in its name, and again before the result expires. */
 export function exchangedTokenSource(
   verifier: TokenVerifier,
   token: string,
   verified: VerifiedToken,
   clock: Clock,
-): () => Promise<string> {
+): (audience: string | undefined) => Promise<string> {
+  let sources: Map<string | undefined, () => Promise<string>> | undefined;
+  return (audience) => {
+    const source = sources?.get(audience) ?? keptFresh(() => verifier.exchange(token, verified, audience), clock);
+    remember((sources ??= new Map()), audience, source, MAX_AUDIENCES);
+    return source();
+  };
+}
+
+function keptFresh(request: () => Promise<string>, clock: Clock): () => Promise<string> {
   let exchanged: Promise<string> | undefined;
   let lastGood: TokenFacts | undefined;
   let staleAt = 0;
@@ -21,7 +32,7 @@ export function exchangedTokenSource(
   async function exchange(): Promise<string> {
     staleAt = Infinity;
     try {
-      lastGood = readToken(await verifier.exchange(token, verified), true);
+      lastGood = readToken(await request(), true);
       staleAt = clock.elapsed() + (lastGood.expiresAt - clock.now()) * FRESH_FRACTION;
       return lastGood.token;
     } catch (error) {

@@ -94,13 +94,15 @@ export class ServerLoginTable {
     const entry = this.#accepted.get(id);
     if (!entry) return;
     entry.login.loggedOut = true;
+    entry.login.depart();
     this.#accepted.remove(entry);
     this.#heldBytes -= entry.size;
   }
 
-  /** The connection has ended, and a slow issuer must not keep its logins in memory. */
-  dropWaiting(): void {
+  /** The connection has ended, and neither a slow issuer nor a gateway's client must keep its logins in memory. */
+  end(): void {
     for (const { id } of this.#pending.list()) this.#settle(id);
+    for (const { login } of this.#accepted.list()) login.depart();
   }
 
   async #verifyQueued(): Promise<void> {

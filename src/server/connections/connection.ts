@@ -114,7 +114,11 @@ export class ServerConnection implements End {
       secure: this.handshake.secure,
       ...(this.handshake.postQuantum && { postQuantum: true }),
       time: clock.now(),
-      limits: { maxMessageBytes: limits.maxMessageBytes, maxLogins: limits.maxLogins },
+      limits: {
+        maxMessageBytes: limits.maxMessageBytes,
+        maxLogins: limits.maxLogins,
+        maxFailedLogins: limits.maxFailedLogins,
+      },
       ...offer(),
     };
     this.session.outbox.write(Kind.WELCOME, 0, 0, pack(head));
@@ -183,7 +187,7 @@ export class ServerConnection implements End {
 
   closed(): void {
     this.#cancelAging?.();
-    this.#logins?.dropWaiting();
+    this.#logins?.end();
     this.listener.closed(this);
   }
 

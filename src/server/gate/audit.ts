@@ -15,6 +15,8 @@ export interface AuditEvent {
   readonly principals: readonly string[];
   /** The services that acted for it, the nearest first. */
   readonly actors: readonly string[];
+  /** The principals of the certificate through which its token came. Absent without both. */
+  readonly via?: readonly string[];
   /** The `jti` of its token, or of each link of its grant, for `server.revoke`. Absent if it has none. */
   readonly tokenIds?: readonly string[];
   /** Absent for a connection or a login, and for an object that does not exist. */
@@ -68,6 +70,7 @@ export class Auditor {
       peer,
       principals: safe(caller?.principals),
       actors: safe(caller?.actors),
+      ...(caller?.via?.[0] !== undefined && { via: safe(caller.via) }),
       ...(tokenIds?.[0] !== undefined && { tokenIds: safe(tokenIds) }),
       ...(object !== undefined && { object: printable(object) }),
       ...(method !== undefined && { method: printable(method, 256) }),
@@ -78,8 +81,9 @@ export class Auditor {
         message: printable(refusal.message),
       }),
     });
+    const lacking = refusal?.lackingClaims?.[0] !== undefined && { lackingClaims: safe(refusal.lackingClaims) };
     // Under a key of its own, since loggers have a `time` and a `message` too.
-    if (refusal) this.#tell(() => logger.info({ audit: event }, event.decision));
+    if (refusal) this.#tell(() => logger.info({ audit: event, ...lacking }, event.decision));
     // Each hears of it, whatever the others do.
     return this.listeners.map((listener) => this.#tell(() => listener(event))).every(Boolean);
   }

@@ -19,7 +19,7 @@ export interface TokenExchangeOptions {
   clientId: string;
   /** This server's client secret at the issuer. */
   clientSecret: string;
-  /** The audience of the new token: the service that this server calls. */
+  /** The audience of the new token: the service that this server calls, unless `asCaller` names another. */
   audience: string;
   /** Default: found by discovery. */
   tokenEndpoint?: string | URL;
@@ -44,8 +44,8 @@ const OPTIONS: readonly (keyof TokenExchangeOptions)[] = [
   'actorTokenType',
 ];
 
-/** Trades the verified token of `principal` for a delegated one. */
-export type Exchange = (token: string, principal: string) => Promise<string>;
+/** Trades the verified token of `principal` for a delegated one. `audience` replaces that of the options. */
+export type Exchange = (token: string, principal: string, audience?: string) => Promise<string>;
 
 export function createExchange(
   issuer: string,
@@ -73,10 +73,10 @@ export function createExchange(
     scope: checkScope(options.scope, `${where}.scope`),
   };
   const turns = new Turns(MAX_SOCKETS_PER_ISSUER, http.timeoutMs, http.clock);
-  return async (token, principal) => {
+  return async (token, principal, audience = parameters.audience) => {
     const request = async (): Promise<string> =>
       client.requestToken(
-        { ...parameters, subject_token: token, actor_token: await actorToken?.() },
+        { ...parameters, audience, subject_token: token, actor_token: await actorToken?.() },
         'exchange-refused',
       );
     return checkDelegated(await turns.run(request), principal, actors);
