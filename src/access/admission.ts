@@ -81,8 +81,8 @@ export function admitArguments({ proof }: Login, method: Guarded, args: readonly
   return proof.grant?.checkArguments(method.name, args);
 }
 
-function checkDeny({ caller }: Proof, rules: Rules): Refusal | undefined {
-  if (!rules.deny.some(({ matches }) => matches(caller))) return undefined;
+function checkDeny({ caller, carried }: Proof, rules: Rules): Refusal | undefined {
+  if (!rules.deny.some(({ matches }) => matches(caller, carried))) return undefined;
   const services = caller.actors.length > 0 ? caller.actors : (caller.via ?? []);
   const through = services.length > 0 ? `, calling through ${names(services)}` : '';
   return denied('denied', `a \`deny\` rule refuses ${names(caller.principals)}${through}`);

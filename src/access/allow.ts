@@ -1,5 +1,6 @@
 import { matchesClaimRule } from '../constraints/claims.js';
 import { principalMatcher } from '../constraints/principal.js';
+import { refusalMatcher } from '../constraints/refused-names.js';
 import { issuerMatcher, parseTokenRule, type CallerRule } from '../constraints/token-rule.js';
 import { invalidArgument, isRecord } from '../support/options.js';
 
@@ -46,14 +47,16 @@ export function compileLacking(rule: Allow, where: string): (caller: Caller) => 
   };
 }
 
-/** Makes the test of whether a caller is denied, or a service that acts for it or brings its token. */
-export function compileDeny(rule: readonly CallerRule[], where: string): (caller: Caller) => boolean {
+/** Makes the test of whether a caller is denied, or a service that acts for it or brings its token, by any name. */
+export function compileDeny(
+  rule: readonly CallerRule[],
+  where: string,
+): (caller: Caller, carried?: readonly string[]) => boolean {
   if (!Array.isArray(rule)) throw invalidArgument(`${where} must be ${A_LIST}`);
-  // `allow` does not take "team/../x" to be below "team/". Here the same doubt must keep the name out.
-  const matches = principalMatcher(patternsAmong(rule), where, (name, prefix) => name.startsWith(prefix));
+  const matches = refusalMatcher(patternsAmong(rule), where);
   const hasToken = tokenMatcher(rule, where);
-  return (caller) =>
-    matches(caller.principals) || matches(caller.actors) || matches(caller.via ?? []) || hasToken(caller);
+  return (caller, carried = []) =>
+    matches([...caller.principals, ...caller.actors, ...(caller.via ?? []), ...carried]) || hasToken(caller);
 }
 
 // What is neither a pattern nor an object is left for `principalMatcher` to refuse.

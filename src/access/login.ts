@@ -11,6 +11,8 @@ export interface Proof {
   readonly facts: Offer;
   /** The principals of each service that acts for the caller. */
   readonly hops: readonly (readonly string[])[];
+  /** Every name in the certificates of the caller and of those services, proved or not. Only `deny` looks at them. */
+  readonly carried?: readonly string[];
   /** The ids by which its token, or the links of its grant, can be revoked. */
   readonly tokenIds?: readonly string[];
   /** The grant under which they act, if they act under one. */

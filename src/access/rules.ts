@@ -38,7 +38,7 @@ export interface AllowRule {
 }
 
 export interface DenyRule {
-  readonly matches: (caller: Caller) => boolean;
+  readonly matches: ReturnType<typeof compileDeny>;
   readonly rule: readonly CallerRule[];
 }
 

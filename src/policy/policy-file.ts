@@ -1,12 +1,14 @@
 import { resolve } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
+import { mistakesInDeny } from '../constraints/deny-mistakes.js';
 import { NO_CONSTRAINTS } from '../constraints/sourced.js';
-import { followFiles } from '../credentials/files/follow.js';
+import { Reloader } from '../credentials/files/reloader.js';
 import { messageOf } from '../errors.js';
 import type { PolicyContent, PolicySource } from '../negotiation/policy-source.js';
 import { Listeners } from '../support/listeners.js';
 import type { Logger } from '../support/logger.js';
 import { printable } from '../support/text.js';
+import { warnOfProtection } from '../support/warning.js';
 import { Claims } from './claims.js';
 import { mayBeCutOff } from './cut-off.js';
 import { lookalikesIn, type Lookalike } from './lookalikes.js';
@@ -16,6 +18,9 @@ import { readPolicyText } from './read.js';
 // A changed file must first hold still, and for longer if it looks as if its writer had not finished.
 const SETTLE_MS = 200;
 const DOUBTFUL_SETTLE_MS = 5000;
+const MAX_DENY_WARNINGS = 100;
+// A reloader is held weakly, and a program may keep nothing of a policy but its `onChange` listener.
+const watched = new Set<PolicyFile>();
 
 /** Keeps the last good version of a file in force. */
 export class PolicyFile implements PolicySource {
@@ -25,25 +30,25 @@ export class PolicyFile implements PolicySource {
   readonly #claims = new Claims();
   readonly #listeners = new Listeners();
   readonly #checks = new Set<(content: PolicyContent) => void>();
+  readonly #reloader: Reloader<string>;
   #text: string | undefined;
   #content!: PolicyContent;
-  #lastRead: Promise<unknown> = Promise.resolve();
-  #stopWatching: (() => void) | undefined;
 
   constructor(file: string, logger: Logger) {
     this.#file = file;
     this.#path = resolve(file);
     this.#logger = logger;
+    this.#reloader = new Reloader({
+      paths: [this.#path],
+      settle: () => this.#settle(),
+      load: (seen) => this.#load(seen),
+      report: (error) => this.#report(error),
+    });
   }
 
   async open(watch: boolean): Promise<void> {
-    if (watch) this.#stopWatching = followFiles([this.#path], () => void this.#reloadOnceSettled());
-    try {
-      await this.#inTurn(async () => this.#adopt(await this.#read()));
-    } catch (error) {
-      this.close();
-      throw error;
-    }
+    await this.#reloader.start(watch);
+    if (watch) watched.add(this);
   }
 
   get current(): PolicyContent {
@@ -75,41 +80,40 @@ export class PolicyFile implements PolicySource {
   }
 
   reload(): Promise<void> {
-    return this.#reload(() => true);
+    return this.#reloader.reload().catch((error: unknown) => {
+      this.#report(error);
+      throw error;
+    });
   }
 
   close(): void {
-    this.#stopWatching?.();
-    this.#stopWatching = undefined;
+    watched.delete(this);
+    this.#reloader.close();
   }
 
-  async #reloadOnceSettled(): Promise<void> {
-    const before = await this.#read().catch(() => undefined);
-    await delay(SETTLE_MS, undefined, { ref: false });
-    // The first read may still be under way.
-    await this.#lastRead;
-    if (this.#stopWatching && before !== undefined && mayBeCutOff(before, this.#content)) {
-      await delay(DOUBTFUL_SETTLE_MS, undefined, { ref: false });
-    }
-    if (!this.#stopWatching) return;
-    // A file that has changed again is reported again. A failure has been logged.
-    await this.#reload((text) => text === before && this.#stopWatching !== undefined).catch(() => undefined);
+  async #settle(): Promise<string> {
+    const pause = (ms: number): Promise<void> => delay(ms, undefined, { ref: false });
+    // Some editors remove a file for a moment as they save it.
+    const text = await this.#read().catch(() => pause(SETTLE_MS).then(() => this.#read()));
+    await pause(SETTLE_MS);
+    if (mayBeCutOff(text, this.#content)) await pause(DOUBTFUL_SETTLE_MS);
+    return text;
   }
 
-  #reload(isWanted: (text: string) => boolean): Promise<void> {
-    return this.#inTurn(async () => {
-      try {
-        const text = await this.#read();
-        if (text === this.#text || !isWanted(text)) return;
-        this.#adopt(text);
-      } catch (error) {
-        const fields = { file: this.#file, error: messageOf(error) };
-        this.#logger.error(fields, 'policy not reloaded; the previous one stays in force');
-        throw error;
-      }
-      this.#listeners.notify();
-      this.#logger.info({ file: this.#file }, 'policy reloaded');
-    });
+  async #load(settled: string | undefined): Promise<boolean> {
+    const [previous, text] = [this.#text, await this.#read()];
+    if (text === previous) return true;
+    if (settled !== undefined && text !== settled) return false;
+    this.#adopt(text);
+    if (previous === undefined) return true;
+    this.#listeners.notify();
+    this.#logger.info({ file: this.#file }, 'policy reloaded');
+    return true;
+  }
+
+  #report(error: unknown): void {
+    const fields = { file: this.#file, error: messageOf(error) };
+    warnOfProtection(this.#logger, fields, 'policy not reloaded; the previous one stays in force', 'error');
   }
 
   #read(): Promise<string> {
@@ -122,6 +126,7 @@ export class PolicyFile implements PolicySource {
     for (const check of this.#checks) check(content);
     this.#claims.adopt(content);
     const warnings = lookalikes.map(({ source, problem }) => ({ source, message: `this line ${problem}` }));
+    warnings.push(...denyWarnings(content));
     const misplaced = content.client === NO_CONSTRAINTS && content.objects.get('client');
     if (misplaced && !this.#content?.objects.has('client')) {
       const message = '"client" stands under "objects", where it names an export; to bind clients, move it to the top';
@@ -129,16 +134,15 @@ export class PolicyFile implements PolicySource {
     }
     this.#content = content;
     this.#text = text;
-    // `loadPolicy` takes a logger that has only `info` and `error`.
-    for (const { source, message } of warnings) this.#logger.warn?.({ source }, message);
+    for (const { source, message } of warnings) warnOfProtection(this.#logger, { source }, message);
   }
+}
 
-  // Reads take turns, so that a slow one cannot bring back an older version.
-  #inTurn(task: () => Promise<void>): Promise<void> {
-    const done = this.#lastRead.then(task);
-    this.#lastRead = done.catch(() => undefined);
-    return done;
-  }
+function denyWarnings({ objects }: PolicyContent): { source: string; message: string }[] {
+  const entries = [...objects.values()].flatMap((object) => [object, ...object.methods.values()]);
+  return entries
+    .flatMap(({ source, deny = [] }) => deny.flatMap(mistakesInDeny).map((message) => ({ source, message })))
+    .slice(0, MAX_DENY_WARNINGS);
 }
 
 /** A character that cannot be seen often breaks the syntax at another line, and in words that do not point to it. */

@@ -1,6 +1,6 @@
+import { isSpiffeId } from '../constraints/refused-names.js';
 import { X509Certificate } from 'node:crypto';
 import { Identity, loadIdentity } from '../credentials/certificates/identity.js';
-import { isSpiffeId } from '../credentials/certificates/x509/principals.js';
 import { loadTrust, type Trust } from '../credentials/certificates/trust.js';
 import type { CertificateRequest, Issued } from '../credentials/development/pki-authority.js';
 import * as rules from '../credentials/development/pki-options.js';

@@ -2,7 +2,7 @@ import { createHash, X509Certificate } from 'node:crypto';
 import type { TLSSocket } from 'node:tls';
 import { RemoteError } from '../../errors.js';
 import { factsOf } from './x509/facts.js';
-import { principalsOf } from './x509/principals.js';
+import { carriedNames, principalsOf } from './x509/principals.js';
 import { Shared } from './shared.js';
 
 /** A certificate chain and what its leaf says. That says nothing of whether it can be trusted. */
@@ -77,6 +77,11 @@ export function describeCertificates(chain: readonly X509Certificate[]): PeerCer
 /** Describes the chain that Node gives to `checkServerIdentity`. Throws as `describeChain` does. */
 export function describeLinks(leaf: Link): PeerCertificate {
   return describeChain(chainOf(leaf));
+}
+
+/** What `deny` and `revoke` look at: the names that a peer proves, and those that its certificate only carries. */
+export function namesCarriedBy({ chain, principals }: PeerCertificate): string[] {
+  return [...principals, ...carriedNames(factsOf(chain[0]!))];
 }
 
 function chainOf(leaf: Link | undefined): Buffer[] {

@@ -2,6 +2,7 @@
 import { grantInUse } from '../../access/admission.js';
 import { callerOf } from '../../access/allow.js';
 import type { Proof } from '../../access/login.js';
+import { namesCarriedBy } from '../../credentials/certificates/peer.js';
 import type { Trust } from '../../credentials/certificates/trust.js';
 import { namesDelegate, type Grant } from '../../credentials/grants/grant.js';
 import { verifyGrant } from '../../credentials/grants/verify.js';
@@ -45,7 +46,8 @@ export class Authenticator {
   certificate(handshake: Handshake): Proof {
     const { principals } = handshake.certificate!;
     const facts = factsOf(handshake, principals);
-    return { caller: callerOf(principals), facts, hops: [], lapse: this.validity.watch({ handshake }) };
+    const carried = namesCarriedBy(handshake.certificate!);
+    return { caller: callerOf(principals), facts, hops: [], carried, lapse: this.validity.watch({ handshake }) };
   }
 
   /** Verifies the head of a login message. */
@@ -72,6 +74,7 @@ export class Authenticator {
       caller: callerOf([token.principal], token.claims, hops.flat(), via),
       facts: factsOf(handshake, [token.principal], delegation),
       hops,
+      carried: handshake.certificate && namesCarriedBy(handshake.certificate),
       tokenIds: token.id === undefined ? [] : [token.id],
       leave: mayExchange ? { exchangedToken: exchangedTokenSource(this.tokens, text, token, this.clock) } : undefined,
       cannotDelegate: this.tokens.exchangeIssuers.includes(token.issuer) ? undefined : NO_EXCHANGE,
@@ -117,6 +120,7 @@ export class Authenticator {
       caller: callerOf(principals, {}, hops.flat()),
       facts: { ...factsOf(handshake, principals, window), delegationScopes: received?.scopes },
       hops,
+      carried: [peer, ...(used?.signers ?? [])].flatMap(namesCarriedBy),
       tokenIds: grant.ids,
       grant: used && grantInUse(used),
       leave: received && { grant: received },

@@ -2,8 +2,10 @@
 import type { IncomingMessage, Server } from 'node:http';
 import { TLSSocket } from 'node:tls';
 import { normalizePrincipal, principalMatcher } from '../../constraints/principal.js';
+import { refusalMatcher } from '../../constraints/refused-names.js';
 import {
   describeCertificates,
+  namesCarriedBy,
   peerOf,
   unverifiedPeerOf,
   type PeerCertificate,
@@ -43,6 +45,7 @@ export class HandshakeJudge {
   readonly #trust: Trust | undefined;
   readonly #origins: ReadonlySet<string>;
   readonly #isProxy: ((principals: readonly string[]) => boolean) | undefined;
+  readonly #resemblesProxy: ((names: readonly string[]) => boolean) | undefined;
   readonly #certificateHeader: string | undefined;
   readonly proxyPrincipals: readonly string[] | 'any' | undefined;
 
@@ -62,6 +65,7 @@ export class HandshakeJudge {
     }
     if (!isStringList(proxy.serverPrincipals ?? [])) throw invalidArgument(`${where}.serverPrincipals must be a list`);
     this.#isProxy = principalMatcher(proxy.principals, `${where}.principals`);
+    this.#resemblesProxy = refusalMatcher(proxy.principals, `${where}.principals`);
     this.#certificateHeader = proxy.certificateHeader?.toLowerCase();
     this.proxyPrincipals = proxy.serverPrincipals?.map((name) => normalizePrincipal(name, where)) ?? 'any';
   }
@@ -93,6 +97,12 @@ export class HandshakeJudge {
     if (shown && this.#isProxy?.(shown.principals)) {
       if (cameWithoutTls(request)) return { secure: false, server: [], certificate: undefined, proxy: shown };
       return { secure: true, server: this.proxyPrincipals!, certificate: this.#forwarded(request), proxy: shown };
+    }
+    // As an ordinary caller, a proxy would lend its identity to everyone who comes through it.
+    if (shown && this.#resemblesProxy?.(namesCarriedBy(shown))) {
+      const message =
+        "the client certificate carries a proxy's name without proving it; a SPIFFE id must be its only URI";
+      throw refused('certificate-malformed', message);
     }
     // Unknown names, and not none: with none, a caller's own header would leave a ServerMinPrincipal dormant.
     if (cameWithoutTls(request)) return { secure: false, server: 'any', certificate: shown, proxy: undefined };

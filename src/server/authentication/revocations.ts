@@ -1,4 +1,5 @@
 import { normalizePrincipal } from '../../constraints/principal.js';
+import { foldedName, spellingsOf } from '../../constraints/refused-names.js';
 import { RemoteError } from '../../errors.js';
 import { checkOptions, invalidArgument } from '../../support/options.js';
 import { printable } from '../../support/text.js';
@@ -45,7 +46,7 @@ export class Revocations {
     if (principal === undefined ? typeof tokenId !== 'string' || !tokenId : tokenId !== undefined) {
       throw invalidArgument('revoke takes either { principal } or { tokenId }, with a string');
     }
-    const key = principal === undefined ? tokenId! : exactPrincipal(principal);
+    const key = principal === undefined ? tokenId! : foldedName(exactPrincipal(principal));
     const table = principal === undefined ? this.#tokenIds : this.#principals;
     table.delete(key);
     // A time that seems past is kept too, since the clock may be ahead.
@@ -60,7 +61,8 @@ export class Revocations {
   }
 
   check(principals: readonly string[], tokenIds: readonly string[], now: number): Refusal | undefined {
-    const principal = principals.find((name) => (this.#principals.get(name) ?? 0) > now);
+    const names = this.#principals.size > 0 ? spellingsOf(principals) : [];
+    const principal = names.find((name) => (this.#principals.get(name) ?? 0) > now);
     if (principal !== undefined) return revoked('principal-revoked', `${printable(principal)} has been revoked`);
     const isRevoked = tokenIds.some((id) => (this.#tokenIds.get(id) ?? 0) > now);
     return isRevoked ? revoked('token-revoked', 'the token or grant has been revoked; get a new one') : undefined;

@@ -1,4 +1,4 @@
-import type { PeerCertificate } from '../../credentials/certificates/peer.js';
+import { namesCarriedBy, type PeerCertificate } from '../../credentials/certificates/peer.js';
 import type { Trust } from '../../credentials/certificates/trust.js';
 import type { Grant } from '../../credentials/grants/grant.js';
 import type { VerifiedToken } from '../../credentials/tokens/verifier.js';
@@ -62,10 +62,7 @@ export class Validity {
       if (now >= grant.notAfter) return lapsed('grant-expired', `the grant ended ${now - grant.notAfter} ms ago`);
       until = Math.min(until, grant.notAfter);
     }
-    const principals = [
-      ...certificates.flatMap((each) => each.principals),
-      ...(token ? [token.principal, ...token.actors] : []),
-    ];
+    const principals = [...certificates.flatMap(namesCarriedBy), ...(token ? [token.principal, ...token.actors] : [])];
     const ids = [...(grant?.ids ?? []), ...(token?.id === undefined ? [] : [token.id])];
     return this.revocations.check(principals, ids, now) ?? until;
   }

@@ -1,5 +1,6 @@
 // A rule about tokens is written without the server in view. Here it is held against the issuers that the server accepts.
 import type { Allow } from '../../access/allow.js';
+import { mistakesInDeny } from '../../constraints/deny-mistakes.js';
 import { jwtPrincipal, normalizePattern } from '../../constraints/principal.js';
 import { issuerMatcher, tokenRulesIn, type CallerRule } from '../../constraints/token-rule.js';
 import { RemoteError } from '../../errors.js';
@@ -15,6 +16,7 @@ const MAX_WARNINGS = 100;
 
 export class IssuerCheck {
   readonly #warned = new Set<string>();
+  readonly #reviewed = new WeakSet<object>();
 
   /** `issuers` has one for each tenant of a template. */
   constructor(
@@ -27,7 +29,10 @@ export class IssuerCheck {
     for (const { name, inherited } of object.methods.values()) {
       const where = `${object.name}.${name}`;
       this.rule('allow', inherited.declared.allow.rule, where);
-      for (const { rule } of inherited.declared.deny) this.rule('deny', rule, where);
+      for (const { rule } of inherited.declared.deny) {
+        this.rule('deny', rule, where);
+        this.#warnOfMistakes(rule, object.name);
+      }
     }
   }
 
@@ -47,6 +52,16 @@ export class IssuerCheck {
     const problem = this.#problemIn(kind, rule);
     if (problem) throw new RemoteError('INVALID_ARGUMENT', `${printable(where)}: ${problem}`, { reason });
     if (kind === 'deny') for (const entry of rule) if (typeof entry === 'string') this.#checkDenied(entry, where);
+  }
+
+  /** Only for rules in code, since a policy file warns of its own as it is read. */
+  #warnOfMistakes(rule: readonly CallerRule[], name: string): void {
+    if (this.#reviewed.has(rule)) return;
+    this.#reviewed.add(rule);
+    for (const message of rule.flatMap(mistakesInDeny)) {
+      if (!isFirstTime(this.#warned, message, MAX_WARNINGS)) continue;
+      warnOfProtection(this.logger, { source: printable(name) }, message);
+    }
   }
 
   /** Only a warning, since the name may be meant for an actor, or for another server that reads the same policy. */

@@ -1,4 +1,5 @@
 import { x500Principal } from '../../../constraints/distinguished-name.js';
+import { isSpiffeId } from '../../../constraints/refused-names.js';
 import type { Facts } from './facts.js';
 import { KeyUsage } from './identifiers.js';
 import type { GeneralName } from './names.js';
@@ -6,12 +7,11 @@ import type { GeneralName } from './names.js';
 const DNS_NAME = /^(\*\.)?[\w.-]+$/;
 const EMAIL_ADDRESS = /^[!-~]+@[\w.-]+$/;
 const URI = /^[a-z][a-z\d+.-]*:[!-~]+$/i;
-const SPIFFE_ID = /^spiffe:\/\/[a-z\d._-]{1,255}(\/(?!\.\.?(\/|$))[\w.-]+)*$/;
 // Lenient, since a root that misspells its domain must not come out unbound.
 const DOMAIN_ID = /^spiffe:\/\/([^/]+)\/?$/i;
 const SPIFFE = 'spiffe://';
 const SIGNS_FOR_A_CA = KeyUsage.keyCertSign | KeyUsage.cRLSign;
-const MAX_SPIFFE_ID_LENGTH = 2048;
+const EMAIL_ATTRIBUTE = '1.2.840.113549.1.9.1';
 
 /** The subject, then the alternative names. Each name gives one principal at most, of its own type. */
 export function claimedNames({ subject: { rdns }, altNames }: Facts): string[] {
@@ -26,8 +26,15 @@ export function principalsOf(facts: Facts): string[] {
   return claimedNames(facts).filter((principal) => provesId || !principal.startsWith(SPIFFE));
 }
 
-export function isSpiffeId(text: string): boolean {
-  return text.length <= MAX_SPIFFE_ID_LENGTH && SPIFFE_ID.test(text);
+/** Every name in a certificate, for the rules that refuse. A name need not be proved, or even well formed. */
+export function carriedNames({ subject, altNames }: Facts): string[] {
+  const mailboxes = subject.rdns.flat().filter(({ oid }) => oid === EMAIL_ATTRIBUTE);
+  const others = altNames.flatMap((name) => {
+    if (name.form === 'directory') return x500Principal(name.name.rdns);
+    return 'text' in name ? `${name.form}:${name.text.trim()}` : [];
+  });
+  const addresses = mailboxes.flatMap(({ value }) => (typeof value === 'string' ? `email:${value}` : []));
+  return [x500Principal(subject.rdns), ...others, ...addresses];
 }
 
 export function isTrustDomain(text: string): boolean {
