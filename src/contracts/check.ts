@@ -13,6 +13,10 @@ import type { Logger } from '../support/logger.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { errorOf } from '../wire/failure.js';
 import { issuesOf, type ValidatorIssue } from '../wire/issues.js';
+import { orDiscard } from './discard.js';
+import { narrowTo, warnIfWider } from './narrow.js';
+import { validateOutgoing } from './unlisted-fields.js';
+import { handled, validate } from './validate.js';
 
 /** What arrives is the peer's fault if it does not fit. What leaves is this program's. */
 type Direction = 'incoming' | 'outgoing';
@@ -26,10 +30,11 @@ export function checkArguments(
   direction: Direction,
   logger: Logger,
 ): MaybeAsync<StandardResult> {
-  if (args.length > specs.length) {
+  // A newer caller passes `undefined` for an optional parameter that this end does not have yet.
+  if (args.length > specs.length && args.slice(specs.length).some((surplus) => surplus !== undefined)) {
     return { issues: [{ path: [specs.length], message: `too many arguments; the method takes ${specs.length}` }] };
   }
-  const results = specs.map((spec, index) => check(spec, args[index], direction, logger));
+  const results = specs.map((spec, index) => handled(check(spec, args[index], direction, logger)));
   if (!results.some(isThenable)) return combine(results as StandardResult[]);
   return Promise.all(results.map(async (result) => result)).then(combine);
 }
@@ -51,11 +56,24 @@ export function checkResult(
   what: string,
   logger: Logger,
 ): MaybeAsync<unknown> {
-  return spec && fitted(check(spec, result, 'outgoing', logger), result, what, 'outgoing', logger);
+  return spec && hold(spec, result, what, 'outgoing', logger);
+}
+
+/** Gives the checked value, or throws. Nobody will read the streams in a value that is refused, so they are closed. */
+function hold(
+  spec: ValueSpec,
+  value: unknown,
+  what: string,
+  direction: Direction,
+  logger: Logger,
+): MaybeAsync<unknown> {
+  return orDiscard(value, () => fitted(check(spec, value, direction, logger), value, what, direction, logger));
 }
 
 function check(spec: ValueSpec, value: unknown, direction: Direction, logger: Logger): MaybeAsync<StandardResult> {
-  if (spec.kind === 'data') return spec[direction]['~standard'].validate(value);
+  if (spec.kind === 'data') {
+    return direction === 'incoming' ? validate(spec.incoming, value) : validateOutgoing(spec, value);
+  }
   if (spec.kind === 'stream') {
     return isStream(value) ? { value: checkedStream(value, spec.item, direction, logger) } : expected('a stream');
   }
@@ -63,17 +81,19 @@ function check(spec: ValueSpec, value: unknown, direction: Direction, logger: Lo
   const isCallback = spec.kind === 'callback';
   const ref = findRef(value);
   if (ref?.reference.callable === isCallback) {
-    if (direction === 'outgoing') return { value };
-    const { invoker, target } = ref.state;
-    // What a caller's own function or object gives is input like any other.
-    const isCallersOwn = invoker && (isCallback || target.hold?.isCallback);
-    return {
-      value: stubFor({ ...ref.state, contract, invoker: isCallersOwn ? checking(invoker, contract, logger) : invoker }),
-    };
+    if (direction === 'outgoing') {
+      warnIfWider(ref.state.contract, contract, logger);
+      return { value };
+    }
+    // The peer chose where the reference leads, so what goes there is output, and what comes back is input.
+    const invoker = ref.state.invoker && checking(ref.state.invoker, contract, logger);
+    return { value: stubFor({ ...ref.state, contract, invoker }) };
   }
   if (!isCallback) {
     const fits = value instanceof ByReference && value.options.contract?.name === contract.name;
-    return fits ? { value } : expected(`a reference to an object with the contract ${contract.name}`);
+    return fits
+      ? { value: narrowTo(contract, value) }
+      : expected(`a reference to an object with the contract ${contract.name}`);
   }
   const marked = typeof value === 'function' && !ref ? functionByReference(value) : value;
   return marked instanceof ByReference && marked.callable
@@ -124,7 +144,7 @@ function checkedStream(
       try {
         return {
           done: false,
-          value: await fitted(check(item, value, direction, logger), value, "a stream's item", direction, logger),
+          value: await hold(item, value, "a stream's item", direction, logger),
         };
       } catch (error) {
         void close();
@@ -146,11 +166,13 @@ function checking(invoker: Invoker, contract: Contract, logger: Logger): Invoker
     async invoke(stub, method, given) {
       const signature = contract.methods.get(method);
       if (!signature) throw errorOf(NO_SUCH_METHOD);
-      const checked = checkArguments(signature.args, given, 'outgoing', logger);
-      const args = fitted(checked, given, 'an argument for a callback', 'outgoing', logger);
+      const args = orDiscard(given, () => {
+        const checked = checkArguments(signature.args, given, 'outgoing', logger);
+        return fitted(checked, given, 'an argument for a callback', 'outgoing', logger);
+      });
       const result = await invoker.invoke(stub, method, (isThenable(args) ? await args : args) as unknown[]);
       const spec = signature.result;
-      return spec && fitted(check(spec, result, 'incoming', logger), result, "a callback's result", 'incoming', logger);
+      return spec && hold(spec, result, "a callback's result", 'incoming', logger);
     },
   };
 }

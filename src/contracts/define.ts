@@ -1,11 +1,11 @@
 import type { ByReference } from '../exports/by-reference.js';
 import { Contract, type Signature, type ValueSpec } from '../exports/contract.js';
 import { checkMethodName } from '../exports/export-options.js';
-import { isStandardSchema, type StandardSchema } from '../exports/standard-schema.js';
+import { isStandardSchema } from '../exports/standard-schema.js';
 import type { Remote, RemoteStream } from '../references/remote-types.js';
-import { checkOptions, checkType, invalidArgument, isRecord } from '../support/options.js';
+import { checkOptions, checkType, invalidArgument, isRecord, isStringList } from '../support/options.js';
 import { FUNCTION_METHOD, MAX_NAME_LENGTH } from '../wire/protocol.js';
-import { errorClasses } from '../wire/values/settings.js';
+import { listedErrors } from './listed-errors.js';
 import type {
   ArgumentsReceived,
   ArgumentsSent,
@@ -18,6 +18,7 @@ import type {
   ResultSent,
   Schema,
 } from './types.js';
+import { dataSpec } from './unlisted-fields.js';
 
 /**
  * Defines a remote interface once, for both ends: its name, its types and its validation. An object that is exported
@@ -39,7 +40,11 @@ export function defineContract<const Methods extends Readonly<Record<string, Met
   }
   const signatures = Object.entries<MethodDefinition>(methods).map(([method, definition]): [string, Signature] => {
     checkMethodName(method, name);
-    checkOptions(definition, ['args', 'result', 'stream', 'idempotent', 'once', 'errors'], `${name}.${method}`);
+    checkOptions(
+      definition,
+      ['description', 'params', 'args', 'result', 'stream', 'idempotent', 'once', 'errors'],
+      `${name}.${method}`,
+    );
     return [method, signatureOf(definition, `${name}.${method}`)];
   });
   return new Contract(name, new Map(signatures));
@@ -69,7 +74,8 @@ function passing<Input, Output>(spec: ValueSpec): Passing<Input, Output> {
 }
 
 function signatureOf(definition: MethodDefinition, where: string): Signature {
-  const { args = [], idempotent = false, once = false, errors } = definition;
+  const { args = [], idempotent = false, once = false, errors, description } = definition;
+  checkType(description, 'string', `${where}: description`);
   checkType(idempotent, 'boolean', `${where}: idempotent`);
   checkType(once, 'boolean', `${where}: once`);
   if (!Array.isArray(args)) throw invalidArgument(`${where}: args must be a list, with a schema for each parameter`);
@@ -83,23 +89,24 @@ function signatureOf(definition: MethodDefinition, where: string): Signature {
   if (once && [...specs, result].some((spec) => spec && spec.kind !== 'data')) {
     throw invalidArgument(`${where} is once, so it can take and give only data: no stream, callback or remote object`);
   }
-  return { args: specs, result, idempotent, once, errors: errorClasses(errors, where) };
+  const params = paramsOf(definition.params, specs.length, where);
+  return { description, params, args: specs, result, idempotent, once, ...listedErrors(errors, where) };
 }
 
 function specOf(schema: unknown, where: string): ValueSpec {
   if (schema instanceof Contract) return { kind: 'object', contract: schema };
-  if (isStandardSchema(schema)) return { kind: 'data', incoming: schema, outgoing: withoutUnlistedKeys(schema) };
+  if (isStandardSchema(schema)) return dataSpec(schema);
   if (isRecord(schema) && SPEC in schema) return schema[SPEC] as ValueSpec;
   throw invalidArgument(`${where} must be a Standard Schema, a contract, callbackOf(…) or streamOf(…)`);
 }
 
-/** zod and valibot drop the keys that a schema does not list. arktype keeps them unless it is told otherwise. */
-function withoutUnlistedKeys(schema: StandardSchema): StandardSchema {
-  const type = schema as StandardSchema & { onDeepUndeclaredKey?(action: 'delete' | 'reject'): StandardSchema };
-  try {
-    return type.onDeepUndeclaredKey?.('delete') ?? schema;
-  } catch {
-    // It cannot tell what to drop from a union whose members overlap, so a value with more keys is refused.
-    return type.onDeepUndeclaredKey!('reject');
+function paramsOf(params: unknown, count: number, where: string): string[] | undefined {
+  if (params === undefined) return undefined;
+  const isName = (name: string): boolean => /^[A-Za-z_]\w{0,63}$/.test(name) && !(name in Object.prototype);
+  if (isStringList(params) && params.length === count && new Set(params).size === count && params.every(isName)) {
+    return [...params];
   }
+  throw invalidArgument(
+    `${where}: params must give each of the ${count} args a name of its own: up to 64 ASCII letters, digits and _`,
+  );
 }

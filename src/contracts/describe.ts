@@ -4,6 +4,7 @@ import { FUNCTION_METHOD } from '../wire/protocol.js';
 
 // A reference must fit a registry's default limit of 32 KiB, however many methods it has.
 const BUDGET = 10_000;
+const DESCRIPTION_BUDGET = 6000;
 const MAX_LENGTH = 200;
 
 /** What zod, valibot and arktype tell of a schema. Standard Schema has no word for it, and JSON Schema none for a bigint. */
@@ -21,9 +22,24 @@ interface Readable {
 
 /** A method's parameters and result for people, such as `(string, bigint) => { id: string }`. */
 export function describeSignature(contract: Contract, method: string): string {
-  const { args, result } = contract.methods.get(method)!;
-  const text = `(${args.map(describeSpec).join(', ')})${result ? ` => ${describeSpec(result)}` : ''}`;
-  const maxLength = Math.min(MAX_LENGTH, Math.floor(BUDGET / contract.methods.size));
+  const { args, params, result } = contract.methods.get(method)!;
+  const parameters = args.map((spec, index) => (params ? `${params[index]}: ` : '') + describeSpec(spec));
+  const text = `(${parameters.join(', ')})${result ? ` => ${describeSpec(result)}` : ''}`;
+  return shortened(text, BUDGET / contract.methods.size);
+}
+
+/** What a reference tells people about a method. */
+export function describeMethod(contract: Contract, method: string): { signature: string; description?: string } {
+  const { description } = contract.methods.get(method)!;
+  const signature = describeSignature(contract, method);
+  if (!description) return { signature };
+  // A letter of another script takes up to three bytes.
+  const bytesEach = /^[ -~]*$/.test(description) ? 1 : 3;
+  return { signature, description: shortened(description, DESCRIPTION_BUDGET / bytesEach / contract.methods.size) };
+}
+
+function shortened(text: string, room: number): string {
+  const maxLength = Math.min(MAX_LENGTH, Math.floor(room));
   return text.length <= maxLength ? text : `${text.slice(0, maxLength - 1).toWellFormed()}…`;
 }
 

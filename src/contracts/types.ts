@@ -5,7 +5,7 @@ import type { StandardSchema } from '../exports/standard-schema.js';
 import type { RemoteRef } from '../references/remote-ref.js';
 import type { Remote } from '../references/remote-types.js';
 import type { Stub } from '../support/stub-type.js';
-import type { ValueOptions } from '../wire/values/settings.js';
+import type { ErrorClass } from '../wire/values/settings.js';
 
 /** Carries the types of a {@link Passing} at compile time only. */
 declare const passingTypes: unique symbol;
@@ -36,7 +36,21 @@ export interface MethodDefinition extends CallbackDefinition {
   /** Whether the server keeps each answer, so that a call which is sent again gets it and does not run. Default: `false`. */
   readonly once?: boolean;
   /** The error classes that may reach the caller, by their names on the wire. Default: none. */
-  readonly errors?: ValueOptions['errors'];
+  readonly errors?: readonly ErrorClass[] | Readonly<Record<string, ErrorClass | ErrorDefinition>>;
+  /** A name for each of `args`. Over HTTP, the body may then be an object with these keys. Default: none. */
+  readonly params?: readonly string[];
+  /** What the method does, for OpenAPI and `securecall describe`. Default: none. */
+  readonly description?: string;
+}
+
+/** An entry of a method's `errors` that says more than the class. */
+export interface ErrorDefinition {
+  /** The class of the error. */
+  readonly class: ErrorClass;
+  /** Its HTTP status: from 400 to 499, but not 401, 407, 408, 421, 425 or 429. Default: that of any thrown error. */
+  readonly status?: number;
+  /** A synchronous schema for its own fields, whose output is all that leaves of them. Default: they all leave. */
+  readonly fields?: StandardSchema;
 }
 
 /** What is sent for a schema. */

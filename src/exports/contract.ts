@@ -1,11 +1,20 @@
 import { brand } from '../support/copies.js';
 import { invalidArgument } from '../support/options.js';
-import type { ErrorClasses, ValueSettings } from '../wire/values/settings.js';
+import { declaredClassOf } from '../wire/values/error-value.js';
+import { isError } from '../wire/values/realms.js';
+import type { ErrorClasses, FieldSelector, ValueSettings } from '../wire/values/settings.js';
 import type { StandardSchema } from './standard-schema.js';
+
+/** The schema of data, for what arrives and for what leaves. */
+export interface DataSpec {
+  readonly kind: 'data';
+  readonly incoming: StandardSchema;
+  readonly outgoing: StandardSchema;
+}
 
 /** How one argument, result or item is checked. */
 export type ValueSpec =
-  | { readonly kind: 'data'; readonly incoming: StandardSchema; readonly outgoing: StandardSchema }
+  | DataSpec
   | { readonly kind: 'stream'; readonly item: ValueSpec }
   /** A callback's contract has the one method that stands for a function. */
   | { readonly kind: 'object' | 'callback'; readonly contract: Contract };
@@ -17,6 +26,26 @@ export interface Signature {
   readonly idempotent: boolean;
   readonly once: boolean;
   readonly errors: ErrorClasses;
+  /** By the names in `errors`. Absent in a contract that an older copy of this package made. */
+  readonly errorDetails?: ReadonlyMap<string, ErrorDetails>;
+  /** A name for each of `args`. */
+  readonly params?: readonly string[] | undefined;
+  readonly description?: string | undefined;
+}
+
+/** What a method says of one of its errors, beside the class. */
+export interface ErrorDetails {
+  readonly status: number | undefined;
+  readonly fields?: DataSpec;
+  /** Gives what leaves of an error's own fields. Throws if they do not fit `fields`. */
+  readonly select?: FieldSelector | undefined;
+}
+
+/** What the method says of the nearest class of this error that it lists. */
+export function errorDetailsOf(signature: Signature | undefined, thrown: unknown): ErrorDetails | undefined {
+  if (!signature?.errorDetails?.size || !isError(thrown)) return undefined;
+  const listed = declaredClassOf(thrown, signature.errors);
+  return listed && signature.errorDetails.get(listed[0]);
 }
 
 /** Carries a contract's types at compile time only. */
@@ -57,7 +86,8 @@ export function valuesUnder(signature: Signature | undefined, plain: ValueSettin
   if (!known) settingsOf.set(signature, (known = new WeakMap()));
   let values = known.get(plain);
   if (!values) {
-    values = { ...plain, strict: true, errors: new Map([...plain.errors, ...signature.errors]) };
+    const errors = new Map([...plain.errors, ...signature.errors]);
+    values = { ...plain, strict: true, errors, selectorOf: (error) => errorDetailsOf(signature, error)?.select };
     known.set(plain, values);
   }
   return values;

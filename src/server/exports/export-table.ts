@@ -4,6 +4,7 @@ import type { ReferenceRule } from '../../access/reference-rule.js';
 import { defaults, type Rules } from '../../access/rules.js';
 import type { Runtime } from '../../calls/runtime.js';
 import { describeSignature } from '../../contracts/describe.js';
+import { warnOfUnlistedFields } from '../../contracts/unlisted-fields.js';
 import { messageOf } from '../../errors.js';
 import type { ByReference } from '../../exports/by-reference.js';
 import type { AnyExportOptions } from '../../exports/export-options.js';
@@ -116,6 +117,7 @@ export class ExportTable implements LocalServer {
     );
     for (const { name, rules } of object.methods.values()) this.#checkServable(`${object.name}.${name}`, rules);
     this.#add(object);
+    if (object.contract) warnOfUnlistedFields(object.contract, this.runtime.logger);
     if (serviceName !== undefined) this.#services.set(id, { object });
     return new RemoteRef(stubState(this.#targetOf(object), this.site.invoker, OWN_TERMS, {}, object.contract));
   }

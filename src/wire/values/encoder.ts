@@ -6,7 +6,7 @@ import { FIRST_RECORD_ID } from '../records/definition.js';
 import { RecordList } from '../records/record-list.js';
 import { Writer } from '../writer.js';
 import { binaryParts, isSendableHref } from './built-ins.js';
-import { describeError } from './error-value.js';
+import { describeError, isDeclared } from './error-value.js';
 import { Mark, unsendable, Unsendable, within } from './paths.js';
 import { isA, isError, isPlainPrototype, prototypeOf } from './realms.js';
 import type { ValueSettings } from './settings.js';
@@ -27,6 +27,8 @@ export class Encoder {
   symbolKey: Mark | undefined;
   /** The first part that not every peer reads. */
   optionalTag: Mark | undefined;
+  /** How many errors enclose the part that is being written. */
+  #withinErrors = 0;
 
   constructor(
     private readonly settings: ValueSettings,
@@ -104,7 +106,7 @@ export class Encoder {
       const items = [...value];
       this.#openTag('set', items.length);
       this.#items(items, items.length, depth + 2);
-    } else if (isError(value)) this.#tag('error', [describeError(value, this.settings)], depth + 2);
+    } else if (isError(value)) this.#error(value, depth);
     // A subclass, or an array of another realm.
     else if (Array.isArray(value)) this.#list([...(value as unknown[])], depth + 1);
     else if (isA(value, URL)) {
@@ -116,6 +118,14 @@ export class Encoder {
       this.#optionalTag(parts[0], depth, 'binary', parts);
     }
     return true;
+  }
+
+  #error(error: Error, depth: number): void {
+    const { strict, errors } = this.settings;
+    if (strict && this.#withinErrors > 0 && !isDeclared(error, errors)) return this.writer.plain(undefined);
+    this.#withinErrors++;
+    this.#tag('error', [describeError(error, this.settings)], depth + 2);
+    this.#withinErrors--;
   }
 
   #optionalTag(what: string, depth: number, tag: string, parts: unknown[]): void {

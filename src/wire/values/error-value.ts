@@ -21,22 +21,26 @@ export function asError(thrown: unknown): Error {
 }
 
 /** The least of an error, which can always travel. */
-export function bareError({ name, message, code }: Error & { code?: unknown }): Error {
-  return Object.assign(new Error(String(message).slice(0, 1000)), { name, code });
+export function bareError({ name, message, code }: Error & { code?: unknown }, withCode = true): Error {
+  return Object.assign(new Error(String(message).slice(0, 1000)), { name }, withCode && { code });
 }
 
 /** What travels of an error: never its stack, and its fields only if its class is declared. */
-export function describeError(outermost: Error, { errors: classes, strict }: ValueSettings): Record<string, unknown> {
+export function describeError(outermost: Error, settings: ValueSettings): Record<string, unknown> {
+  const { errors: classes, strict, selectorOf } = settings;
   const mayGo = (inner: unknown): boolean => !strict || isDeclared(inner, classes);
   let membersLeft = MAX_ERRORS;
 
   function describe(error: Error, nesting: number): Record<string, unknown> {
     const described: Record<string, unknown> = { name: String(error.name), message: String(error.message) };
-    const { code, errors } = error as { code?: unknown; errors?: unknown };
-    if (typeof code === 'string' || typeof code === 'number') described.code = code;
-    if (isError(error.cause) && mayGo(error.cause) && nesting > 0) described.cause = describe(error.cause, nesting - 1);
+    const select = selectorOf?.(error);
     const [name, Class] = declaredClassOf(error, classes) ?? [];
-    const fields = Class && Object.fromEntries(Object.entries(error).filter(([key]) => !NOT_FIELDS.has(key)));
+    const own = Class && Object.fromEntries(Object.entries(error).filter(([key]) => !NOT_FIELDS.has(key)));
+    const fields = own && select ? select(own) : own;
+    // With a schema for its fields, an error has no code, cause or members but those that the schema gives.
+    const { code, cause, errors } = (select ? fields : error) as Record<string, unknown>;
+    if (typeof code === 'string' || typeof code === 'number') described.code = code;
+    if (isError(cause) && mayGo(cause) && nesting > 0) described.cause = describe(cause, nesting - 1);
     // An error that is named after its class has the name that a minifier chose.
     if (Class) Object.assign(described, { class: name, fields }, error.name === Class.name && { name });
     if (Array.isArray(errors) && isError(error, AggregateError) && nesting > 0 && !fields?.errors) {
@@ -55,7 +59,8 @@ export function isDeclared(thrown: unknown, classes: ErrorClasses): boolean {
   return thrown instanceof RemoteError || (isError(thrown) && declaredClassOf(thrown, classes) !== undefined);
 }
 
-function declaredClassOf(error: Error, classes: ErrorClasses): [string, ErrorClass] | undefined {
+/** The nearest of these classes that the error is an instance of, with its name. */
+export function declaredClassOf(error: Error, classes: ErrorClasses): [string, ErrorClass] | undefined {
   for (let Class: unknown = error.constructor; typeof Class === 'function'; Class = prototypeOf(Class)) {
     for (const entry of classes) if (entry[1] === Class) return entry;
   }

@@ -52,12 +52,14 @@ function refusing(path: string, what: string): () => never {
 /** Encodes what the application threw. If a field cannot travel, the peer still learns what went wrong. */
 export function encodeThrown(thrown: unknown, settings: ValueSettings): Payload {
   const error = asError(thrown);
-  const bare = (): Payload => encode(bareError(error), 'the error', { ...settings, types: new Map() });
+  const hasSchema = settings.selectorOf?.(error) !== undefined;
+  const bare = (): Payload => encode(bareError(error, !hasSchema), 'the error', { ...settings, types: new Map() });
   try {
     const payload = encode(error, 'the error', settings);
     if (!payload.attachments) return { ...payload, withoutOptionalTags: payload.withoutOptionalTags && bare };
-  } catch {
-    // Sent bare below.
+  } catch (problem) {
+    // Callers rely on the fields that a contract promises, so such an error does not leave without them.
+    if (hasSchema) throw problem;
   }
   return bare();
 }

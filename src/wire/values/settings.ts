@@ -7,6 +7,8 @@ import { isError } from './realms.js';
 /** A class of error that arrives as an instance when both ends declare it. */
 export type ErrorClass = abstract new (...args: never[]) => Error;
 export type ErrorClasses = ReadonlyMap<string, ErrorClass>;
+/** Gives what may leave of an error's fields, or throws. */
+export type FieldSelector = (fields: Record<string, unknown>) => Record<string, unknown>;
 
 /** How the instances of a class travel; an entry of the option `types`. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that an entry written in place needs no annotations
@@ -35,8 +37,10 @@ export interface ValueSettings {
   readonly limits: { readonly maxDepth: number; readonly maxMessageBytes: number };
   readonly errors: ErrorClasses;
   readonly types: ReadonlyMap<string, ValueType>;
-  /** Under a contract: a symbol key that holds data is refused, and an error's undeclared causes stay behind. */
+  /** Under a contract: a symbol key that holds data is refused, and undeclared errors inside an error stay behind. */
   readonly strict: boolean;
+  /** Under a contract: what selects this error's fields, if the method gives them a schema. */
+  readonly selectorOf?: (error: Error) => FieldSelector | undefined;
   /** Is told the path of an object whose symbol key was left out. */
   readonly warn: ((path: string) => void) | undefined;
   /** Whether a value travels by reference or as a stream. */
