@@ -23,3 +23,6 @@ export interface CurrentCall {
 
 /** Decides on one call, with its arguments. Only `true` admits it. */
 export type Authorizer = (call: CurrentCall, args: readonly unknown[]) => unknown;
+
+/** Wraps one unit of work, such as a transaction. The answer leaves only after the function has resolved. */
+export type Around = (call: CurrentCall, run: () => Promise<void>) => unknown;

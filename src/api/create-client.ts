@@ -42,7 +42,8 @@ export function createClient(options: ClientOptions = {}): Client {
   const interceptors = telemetry ? [telemetry.aroundClientCall, ...own] : own;
   const platform = new NodePlatform(identities, trust, dialSettingsOf(options), clock);
   const settings = new Settings({ ...options, interceptors }, platform, policy);
-  if (telemetry) settings.untraced = telemetry.detached;
+  settings.interceptorsSeeArgs = own.length > 0;
+  if (telemetry) settings.home = settings.detached(() => telemetry.detached(() => settings.scopes.capture()));
   const core = new ClientCore(settings, options.token);
   const client = clientOf(core, telemetry && identities.map((each) => telemetry.watchIdentity(each)));
   cores.set(client, core);

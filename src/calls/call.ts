@@ -1,8 +1,10 @@
+import type { RemoteError } from '../errors.js';
 import type { Contract } from '../exports/contract.js';
 import type { Inherited } from '../exports/inherited.js';
 import type { Refusal } from '../wire/failure.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import type { CallObserver } from './observer.js';
+import type { Report } from './thrown.js';
 
 /** A stream or reference that travelled with a call. */
 export interface Attachment {
@@ -11,6 +13,16 @@ export interface Attachment {
   readonly sent: boolean;
   /** Ends it now, and tells the peer. */
   abort(why: Refusal): void;
+  /** Only for a stream that this end sends: tells the peer that the stream is complete, or how it failed. */
+  end?(failed: Report | undefined): void;
+}
+
+/** Hears how the streams of a result end, on behalf of an `around`. */
+export interface StreamEnds {
+  /** A source has given its last item, or has thrown. Returns whether the stream's end must wait. */
+  holdsEnd(failure: { readonly thrown: unknown } | undefined): boolean;
+  /** A stream was stopped before its source had finished. */
+  streamCut(error: RemoteError): void;
 }
 
 /** The admitted caller on whom a call, and all that follows from it, depends. */
@@ -31,6 +43,7 @@ export interface Call {
   /** At the caller: the contract of the objects in the result. */
   readonly returns?: Contract | undefined;
   readonly observer: CallObserver | undefined;
+  readonly unitOfWork?: StreamEnds | undefined;
   adopt(attachment: Attachment): void;
   /** The attachment has ended. */
   forget(attachment: Attachment): void;
@@ -38,6 +51,10 @@ export interface Call {
   lapsed?(why: Refusal): void;
   /** The peer has stopped a stream that this end was sending. */
   streamStopped?(): void;
-  /** Runs the application's code in the call's scope. */
+  /** The first item of this source is about to be read. */
+  reading?(source: object): void;
+  /** Whether this source is an unread argument, which the call may yet send again. */
+  keeps?(source: object): boolean;
+  /** Runs the application's code in the call's async context. */
   run<T>(task: () => T): T;
 }

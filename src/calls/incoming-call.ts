@@ -6,12 +6,12 @@ import type { ConstraintSet } from '../constraints/sourced.js';
 import { RemoteError } from '../errors.js';
 import { valuesUnder } from '../exports/contract.js';
 import type { ExportedMethod, Handover } from '../exports/exported-object.js';
-import type { Inherited } from '../exports/inherited.js';
+import type { AsyncContext, Inherited } from '../exports/inherited.js';
 import type { Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
-import { errorOf, failureOf, type Refusal } from '../wire/failure.js';
+import { errorOf, failureOf, READER_LEFT, type Refusal } from '../wire/failure.js';
 import type { ValueSettings } from '../wire/values/settings.js';
-import type { Attachment, Call } from './call.js';
+import type { Attachment, Call, StreamEnds } from './call.js';
 import { CallView } from './current-call.js';
 import type { Gate, Watched } from './gate.js';
 import type { CallObserver } from './observer.js';
@@ -31,10 +31,18 @@ export interface CallRequest {
   readonly isRepeat: boolean;
 }
 
+/** A result in its carrier's form. */
+export interface EncodedResult {
+  /** The streams and references in it. */
+  readonly attachments: readonly object[] | undefined;
+}
+
 /** Takes a call's answer back to the caller. */
 export interface Responder {
-  /** Sends the result, or frees it if the call has been answered. Throws if it cannot travel. */
-  succeed(call: IncomingCall, result: unknown): void;
+  /** Throws if the result cannot travel. */
+  encode(call: IncomingCall, result: unknown): EncodedResult;
+  /** Takes what its own `encode` gave. Throws, with the result's attachments freed, if there is no room for it. */
+  send(call: IncomingCall, encoded: EncodedResult): void;
   fail(id: number, report: Report): void;
   finished(call: IncomingCall): void;
   /** Arguments that took this much memory are no longer kept. */
@@ -67,9 +75,16 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   /** Why it was cut short. */
   stopped: Refusal | undefined;
   observer: CallObserver | undefined;
+  /** Where the method began, inside its interceptors. The streams of its result are read there. */
+  context: AsyncContext | undefined;
+  /** What the method returned, while an interceptor or the contract may yet keep that from being sent. */
+  returnedValue: unknown;
+  /** Set while the call is inside its `around`. */
+  unitOfWork: StreamEnds | undefined;
+  /** How many streams of its result are open. */
+  resultStreams = 0;
   #returned = false;
   #finished = false;
-  #resultStreams = 0;
   #attachments: Set<Attachment> | undefined;
   #dependents: Set<Abortable> | undefined;
   #controller: AbortController | undefined;
@@ -156,44 +171,75 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   }
 
   run<T>(task: () => T): T {
-    return this.gate.runtime.scopes.run(this, task);
+    if (this.context) return this.context.run(task);
+    return (this.method.inherited.context ?? this.gate.runtime.home).run(task, this);
+  }
+
+  /** An interceptor or `around` that queues its work may go on inside another call, whose caller this one must not become. */
+  inScope<T>(task: () => T): T {
+    const { scopes } = this.gate.runtime;
+    return scopes.getStore()?.call === this ? task() : scopes.run(this, task);
   }
 
   adopt(attachment: Attachment): void {
     (this.#attachments ??= new Set()).add(attachment);
     if (!attachment.isStream) return;
-    if (attachment.sent) this.#resultStreams++;
+    if (attachment.sent) {
+      this.resultStreams++;
+      this.context ??= this.gate.runtime.scopes.capture();
+    }
     this.gate.watch?.(this);
   }
 
   forget(attachment: Attachment): void {
     if (!this.#attachments?.delete(attachment)) return;
     if (!attachment.isStream || !attachment.sent) return this.#freeIfDone();
-    this.#resultStreams--;
+    this.resultStreams--;
     this.#finishIfDone();
   }
 
   /** The caller has stopped one of the result's streams; with the last, it has no more use for the method's work. */
   streamStopped(): void {
-    if (this.#resultStreams === 1) this.#signal({ code: 'CANCELLED', reason: undefined, message: 'the caller left' });
+    if (this.resultStreams === 1) this.#signal(READER_LEFT);
   }
 
-  succeed(result: unknown): void {
+  /** Throws, with the result's streams closed, if the result cannot travel or nobody waits for it any more. */
+  encode(result: unknown): EncodedResult {
+    this.returnedValue = undefined;
     try {
-      this.responder.succeed(this, result);
-      this.#answer(undefined);
+      if (this.answered) throw errorOf(this.stopped ?? CALL_OVER, 'ran');
+      return this.responder.encode(this, result);
     } catch (error) {
-      // Anything but our own refusal came from a getter in the result.
-      this.#answer(
-        error instanceof RemoteError
-          ? { failure: failureOf(error, 'ran') }
-          : report(error, true, this.gate.runtime, this.values),
-      );
+      this.gate.runtime.abandon(result);
+      throw error;
+    }
+  }
+
+  /** Answers the call. Throws if the carrier has no room for the result. */
+  send(encoded: EncodedResult): void {
+    if (this.answered) return this.gate.runtime.abandon(encoded.attachments);
+    this.responder.send(this, encoded);
+    this.#answer(undefined);
+  }
+
+  /** The method has returned. */
+  succeed(result: unknown, encoded?: EncodedResult): void {
+    try {
+      this.send(encoded ?? this.encode(result));
+    } catch (error) {
+      // Anything but the library's own refusal came from a getter in the result.
+      if (!(error instanceof RemoteError)) return this.fail(error);
+      this.#answer({ failure: failureOf(error, 'ran') });
     }
     this.#return();
   }
 
+  endStreams(failed: Report | undefined): void {
+    for (const each of [...(this.#attachments ?? [])]) each.end?.(failed);
+  }
+
   fail(thrown: unknown): void {
+    if (this.returnedValue) this.run(() => this.gate.runtime.abandon(this.returnedValue));
     if (isRefusal(thrown)) this.#audit(thrown);
     if (!this.answered) this.#answer(this.run(() => report(thrown, this.started, this.gate.runtime, this.values)));
     this.#return();
@@ -228,7 +274,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
     this.stopped = why;
     const error = errorOf(why, 'unknown');
     // Its listeners run at once, and must not see the call of whoever cut this one short.
-    if (this.#controller) this.gate.runtime.untraced(() => this.run(() => this.#controller!.abort(error)));
+    if (this.#controller) this.run(() => this.#controller!.abort(error));
     for (const dependent of [...(this.#dependents ?? [])]) dependent.aborted(error);
   }
 
@@ -237,7 +283,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
     this.answered = true;
     this.gate.runtime.deadlines.remove(this);
     if (!failed) return;
-    this.observer?.failed(failed.failure);
+    this.observer?.failed(failed);
     if (tellCaller) this.responder.fail(this.id, failed);
     // The caller takes back the callbacks of a call that fails.
     for (const each of [...(this.#attachments ?? [])]) each.abort(this.stopped ?? CALL_OVER);
@@ -249,7 +295,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   }
 
   #finishIfDone(): void {
-    if (!this.#returned || this.#resultStreams > 0 || this.#finished) return;
+    if (!this.#returned || this.resultStreams > 0 || this.#finished) return;
     this.#finished = true;
     if (this.#attachments) for (const each of [...this.#attachments]) if (each.isStream) each.abort(CALL_OVER);
     // What it exported outlives it, and must not keep memory that is no longer counted.

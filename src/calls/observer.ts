@@ -1,5 +1,5 @@
 import type { Endpoint } from '../transport/endpoint.js';
-import type { Failure } from '../wire/failure.js';
+import type { Report } from './thrown.js';
 
 /** What telemetry learns of a call beyond what its interceptor sees: where it goes, and how long its streams last. */
 export interface CallObserver {
@@ -8,7 +8,7 @@ export interface CallObserver {
   opened(part: object): void;
   closed(part: object): void;
   /** Its answer, or a stream of its result, has failed, perhaps after the interceptors have returned. */
-  failed(why: Error | Failure): void;
+  failed(why: Error | Report): void;
 }
 
 /** By the object that the call's interceptors are given. */

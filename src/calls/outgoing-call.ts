@@ -1,11 +1,14 @@
 import { RemoteError, type Outcome } from '../errors.js';
 import { returnedContract, valuesUnder, type Contract } from '../exports/contract.js';
-import { NO_AMBIENT, type Inherited } from '../exports/inherited.js';
+import { NO_AMBIENT, type AsyncContext, type Inherited } from '../exports/inherited.js';
+import { holdErrorsIn } from '../references/attachments.js';
 import type { CallOptions, StubState } from '../references/stub-state.js';
 import { unwatchSignal, watchSignal, type Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
+import { holdErrors } from '../support/dispose.js';
 import { printable } from '../support/text.js';
 import { errorOf, failureOf, type Failure, type Refusal } from '../wire/failure.js';
+import { isStream } from '../wire/values/is-stream.js';
 import { encode, type Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import { isError } from '../wire/values/realms.js';
@@ -21,6 +24,13 @@ const TAKEN_BACK: Refusal = { code: 'CANCELLED', reason: 'call-ended', message: 
 /** The connection on which a call has been sent. */
 export interface Flight {
   cancel(call: OutgoingCall, timedOut: boolean): void;
+}
+
+/** Where and when the application made a call that has been through interceptors since. */
+export interface CallOrigin {
+  readonly context: AsyncContext;
+  /** On the clock's `elapsed` scale. */
+  readonly startedAt: number;
 }
 
 /** A call that this end makes, from its start until it is answered and its streams have ended. */
@@ -43,6 +53,12 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   observer: CallObserver | undefined;
   #resolve: ((result: unknown) => void) | undefined;
   #parent: ParentCall | undefined;
+  /** Where its callbacks run and its argument streams are read. A call without any has none. */
+  #context: AsyncContext | undefined;
+  /** The part of its time that the interceptors took. */
+  #spentMs = 0;
+  /** The streams in its arguments that nobody has begun to read. */
+  #unread: Set<object> | undefined;
   #attachments: Set<Attachment> | undefined;
 
   constructor(
@@ -64,6 +80,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     return {
       ...this.outer,
       ambient: { constraints, key },
+      context: this.#context,
       terms: this.stub.terms,
       timeoutMs: this.stub.options.timeoutMs,
     };
@@ -82,15 +99,17 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   }
 
   /** Captures the arguments, starts the clock, and has `dispatch` send the call. */
-  start(args: readonly unknown[]): Promise<unknown> {
+  start(args: readonly unknown[], origin?: CallOrigin): Promise<unknown> {
     const answer = new Promise((resolve) => (this.#resolve = resolve));
     try {
       const gone = this.stub.target.hold?.gone;
       if (gone) throw errorOf(gone);
       this.payload = encode(args, 'args', this.values, true);
-      this.#watch();
+      if (this.payload.attachments) this.#attach(this.payload.attachments, origin);
+      this.#watch(origin);
       if (!this.settled) this.dispatch();
     } catch (error) {
+      holdErrorsIn(args);
       if (error instanceof RemoteError) this.reject(failureOf(error, 'not-run'));
       else this.#settleWith(() => error);
     }
@@ -122,6 +141,8 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     const object = printable(this.stub.target.references()[0]!.name);
     const method = printable(this.method, 200);
     this.takeBack();
+    // The streams of a call that did not run are still the caller's, who may send them again.
+    if (outcome === 'not-run') this.#unread = undefined;
     this.#settleWith(() => {
       const named = { ...failure, outcome, message: `${object}.${method}: ${failure.message}` };
       const error = failure.thrown ? errorFrom(named, detail) : errorOf(named, outcome, detail);
@@ -136,7 +157,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   }
 
   expire(): void {
-    const message = `no answer within ${Math.round(this.timeoutMs)} ms${this.obstacle()}`;
+    const message = `no answer within ${Math.round(this.#spentMs + this.timeoutMs)} ms${this.obstacle()}`;
     this.#stop({ code: 'DEADLINE_EXCEEDED', reason: undefined, message });
   }
 
@@ -161,18 +182,33 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     if (this.#attachments?.delete(attachment) && this.settled) this.#releaseIfDone();
   }
 
-  run<T>(task: () => T): T {
+  reading(source: object): void {
     this.consumed = true;
-    return this.runtime.scopes.run(this.scope, task);
+    this.#unread?.delete(source);
+  }
+
+  keeps(source: object): boolean {
+    return this.#unread?.has(source) ?? false;
+  }
+
+  run<T>(task: () => T): T {
+    return this.#context!.run(task);
   }
 
   /** The call is settled, and none of its streams or callbacks is left. */
   protected finished(): void {}
 
-  #watch(): void {
+  #attach(attachments: readonly object[], origin: CallOrigin | undefined): void {
+    this.#context = origin?.context ?? this.runtime.scopes.capture();
+    this.#unread = new Set(attachments.filter(isStream));
+    for (const source of this.#unread) holdErrors(source);
+  }
+
+  #watch(origin: CallOrigin | undefined): void {
     const { clock, deadlines } = this.runtime;
     const now = (this.startedAt = clock.elapsed());
-    this.timeoutMs = this.stub.options.timeoutMs ?? this.defaults.timeoutMs ?? DEFAULT_TIMEOUT_MS;
+    if (origin) this.#spentMs = now - origin.startedAt;
+    this.timeoutMs = (this.stub.options.timeoutMs ?? this.defaults.timeoutMs ?? DEFAULT_TIMEOUT_MS) - this.#spentMs;
     const parent = this.scope?.call;
     // Work that outlives the call which began it is no longer bound by that call.
     if (parent && !parent.isOver) {
@@ -226,6 +262,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
 
   #releaseIfDone(): void {
     if (this.#attachments?.size) return;
+    if (this.#unread?.size) this.run(() => this.runtime.abandon(this.#unread));
     this.#parent?.dependents.delete(this);
     if (this.stub.options.signal) unwatchSignal(this.stub.options.signal, this);
     if (this.defaults.signal) unwatchSignal(this.defaults.signal, this);

@@ -1,10 +1,13 @@
 import { admitArguments, authorize, dependsOnArguments } from '../access/admission.js';
 import { checkArguments, checkResult } from '../contracts/check.js';
+import { validate as validateWith } from '../contracts/validate.js';
 import { RemoteError } from '../errors.js';
+import { holdErrorsIn } from '../references/attachments.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { errorOf, validationFailed } from '../wire/failure.js';
 import type { IncomingCall } from './incoming-call.js';
 import { observers } from './observer.js';
+import { UnitOfWork } from './unit-of-work.js';
 
 /** Takes an admitted call through the checks on its arguments, the interceptors and the method, and answers it. */
 export function runMethod(call: IncomingCall, args: unknown[]): void {
@@ -16,7 +19,7 @@ function validate(call: IncomingCall, given: unknown[]): void {
   if (!signature && !validator) return judgeArguments(call, given);
   const checking = signature
     ? checkArguments(signature.args, given, 'incoming', call.gate.runtime.logger)
-    : validator!['~standard'].validate(given);
+    : validateWith(validator!, given);
   whenReady(call, checking, (_, checked) => {
     if (checked.issues) return call.refuse(validationFailed(checked.issues, given));
     const args = checked.value;
@@ -41,21 +44,28 @@ function judgeArguments(call: IncomingCall, args: unknown[]): void {
 }
 
 function invoke(call: IncomingCall, args: unknown[]): void {
-  whenReady(
-    call,
-    call.gate.runtime.interceptors.length > 0 ? intercept(call, args, 0) : apply(call, args),
-    checkAndAnswer,
-  );
+  const { arounds } = call.method;
+  if (arounds.length > 0) {
+    const unitOfWork = new UnitOfWork(call, arounds, async () => checked(call, await intercept(call, args, 0)));
+    call.unitOfWork = unitOfWork;
+    return unitOfWork.start();
+  }
+  const isIntercepted = call.gate.runtime.interceptors.length > 0;
+  whenReady(call, isIntercepted ? intercept(call, args, 0) : apply(call, args), checkAndAnswer);
 }
 
 async function intercept(call: IncomingCall, args: unknown[], index: number): Promise<unknown> {
-  const interceptor = call.gate.runtime.interceptors[index];
-  if (interceptor) return interceptor(call.view, () => intercept(call, args, index + 1), args);
-  call.observer = observers.get(call.view);
-  call.observer?.opened(call);
+  const { runtime } = call.gate;
+  if (index === 1) (call.observer = observers.get(call.view))?.opened(call);
+  const interceptor = runtime.interceptors[index];
+  if (interceptor) return interceptor(call.view, () => call.inScope(() => intercept(call, args, index + 1)), args);
   if (call.started) throw new RemoteError('INTERNAL', 'an interceptor called next() twice; a call runs at most once');
   stopIfLapsed(call);
-  return apply(call, args);
+  call.context = runtime.scopes.capture();
+  const returned = apply(call, args);
+  const result = isThenable(returned) ? await returned : returned;
+  holdErrorsIn((call.returnedValue = result));
+  return result;
 }
 
 function apply(call: IncomingCall, args: unknown[]): unknown {
@@ -65,12 +75,22 @@ function apply(call: IncomingCall, args: unknown[]): unknown {
 }
 
 function checkAndAnswer(call: IncomingCall, result: unknown): void {
+  if (!call.method.signature) return call.succeed(result);
+  whenReady(call, checked(call, result), (_, sent) => call.succeed(sent));
+}
+
+function checked(call: IncomingCall, result: unknown): unknown {
   const { signature, object, name } = call.method;
-  if (!signature) return call.succeed(result);
-  const what = `the result of ${object.name}.${name}`;
-  whenReady(call, checkResult(signature.result, result, what, call.gate.runtime.logger), (_, sent) =>
-    call.succeed(sent),
+  if (!signature) return result;
+  call.returnedValue = result;
+  const checking = checkResult(
+    signature.result,
+    result,
+    `the result of ${object.name}.${name}`,
+    call.gate.runtime.logger,
   );
+  if (isThenable(checking)) holdErrorsIn(result);
+  return checking;
 }
 
 type Step<T> = (call: IncomingCall, value: T) => void;

@@ -1,9 +1,10 @@
-import { ByReference } from '../exports/by-reference.js';
-import { findRef } from '../references/stub.js';
+import type { AsyncContext } from '../exports/inherited.js';
+import { abandon, isAttachment } from '../references/attachments.js';
 import { systemClock, type Clock } from '../support/clock.js';
 import { Deadlines } from '../support/deadlines.js';
 import { silentLogger, type Logger } from '../support/logger.js';
 import { checkPositive, invalidArgument, isListOf } from '../support/options.js';
+import { harmless } from '../support/warning.js';
 import { valueSettings, type ValueOptions, type ValueSettings } from '../wire/values/settings.js';
 import type { ServerInterceptor } from './current-call.js';
 import type { Limits } from './limits.js';
@@ -31,8 +32,8 @@ export class Runtime<L extends Limits = Limits> {
   readonly deadlines: Deadlines;
   interceptors: readonly ServerInterceptor[] = [];
   maskError: ((error: unknown) => unknown) | undefined;
-  /** Leaves the contexts that others keep, such as a trace. */
-  untraced = <T>(task: () => T): T => task();
+  /** The async context in which the client or server was created, outside any call that was being served there. */
+  home: AsyncContext;
 
   constructor(
     options: CommonOptions,
@@ -42,22 +43,23 @@ export class Runtime<L extends Limits = Limits> {
   ) {
     checkPositive(options.heartbeatMs, `${where}: heartbeatMs`);
     this.clock = withMethods(options.clock ?? systemClock, ['now', 'elapsed', 'after'], `${where}: clock`);
-    this.logger = withMethods(options.logger ?? silentLogger, ['debug', 'info', 'warn', 'error'], `${where}: logger`);
+    const logger = withMethods(options.logger ?? silentLogger, ['debug', 'info', 'warn', 'error'], `${where}: logger`);
+    this.logger = harmless(logger);
     this.values = valueSettings(options, { limits, logger: this.logger, isAttachment }, where);
     this.heartbeatMs = options.heartbeatMs ?? 15_000;
+    this.home = scopes.getStore() ? scopes.run(undefined, () => scopes.capture()) : scopes.capture();
     this.deadlines = new Deadlines(this.clock, (task) => this.detached(task));
   }
 
   /** Runs work that belongs to no call, so that it neither inherits from the current one nor keeps it in memory. */
   detached<T>(task: () => T): T {
-    return this.untraced(() => (this.scopes.getStore() ? this.scopes.run(undefined, task) : task()));
+    return this.home.run(task);
   }
-}
 
-function isAttachment(value: object): boolean {
-  if (value instanceof ByReference || findRef(value)) return true;
-  // The promise of a call is iterable, but passing one on is a forgotten `await`.
-  return Symbol.asyncIterator in value && !(value instanceof Promise);
+  /** Frees the streams and references in a value that will not be sent. */
+  abandon(value: unknown): void {
+    abandon(value, this.logger);
+  }
 }
 
 function withMethods<T extends object>(value: T, names: (keyof T & string)[], where: string): T {

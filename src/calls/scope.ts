@@ -1,5 +1,5 @@
 import type { CurrentCall } from '../access/current-call.js';
-import type { Ambient } from '../exports/inherited.js';
+import type { Ambient, AsyncContext } from '../exports/inherited.js';
 import type { Abortable } from '../support/abort.js';
 import type { Refusal } from '../wire/failure.js';
 
@@ -23,7 +23,14 @@ export interface Scope extends Ambient {
 export interface Scopes {
   getStore(): Scope | undefined;
   run<T>(scope: Scope | undefined, task: () => T): T;
+  capture(): AsyncContext;
 }
 
+const NO_CONTEXT: AsyncContext = { run: (task) => task() };
+
 /** For browsers, which cannot follow `await`. */
-export const NO_SCOPES: Scopes = { getStore: () => undefined, run: (_scope, task) => task() };
+export const NO_SCOPES: Scopes = {
+  getStore: () => undefined,
+  run: (_scope, task) => task(),
+  capture: () => NO_CONTEXT,
+};

@@ -1,5 +1,6 @@
 import { messageOf, RemoteError } from '../errors.js';
 import { shared } from '../support/copies.js';
+import type { Logger } from '../support/logger.js';
 import { printable } from '../support/text.js';
 import { errorOf, failureOf, type Failure } from '../wire/failure.js';
 import { asError, isDeclared } from '../wire/values/error-value.js';
@@ -7,6 +8,9 @@ import { encodeThrown, type Payload } from '../wire/values/payload.js';
 import { isError } from '../wire/values/realms.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import type { Runtime } from './runtime.js';
+
+const MAX_LOGGED_MESSAGE = 4000;
+const MAX_LOGGED_CAUSES = 8;
 
 /** Errors that ended a call which this process made. */
 const downstream = shared('downstream', () => new WeakSet<object>());
@@ -45,9 +49,7 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
   try {
     const masked = isRefusal(thrown) ? undefined : runtime.maskError?.(thrown);
     if (values.strict && masked == null && !isDeclared(thrown, values.errors)) {
-      const { name, message, stack = '' } = asError(thrown);
-      const fields = { error: printable(`${name}: ${message}`), stack: printable(stack, 4000) };
-      runtime.logger.error(fields, 'a method threw an error that its contract does not list');
+      logThrown(thrown, runtime.logger, 'a method threw an error that its contract does not list');
       return { failure: internal };
     }
     const error = masked ?? thrown;
@@ -64,6 +66,29 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
     runtime.logger.error({ error: printable(messageOf(error)) }, 'an error could not be masked or described');
     return { failure: internal };
   }
+}
+
+/** Logs what the application threw as `err`, which pino and its kin print with the stack, the cause and the fields. */
+export function logThrown(thrown: unknown, logger: Logger, message: string): void {
+  const err = asError(thrown);
+  logger.error({ error: printable(`${err.name}: ${messageOf(err)}`), err: escaped(err) }, message);
+}
+
+/** A message may quote a peer, and a console prints it raw. Only an error that needs escaping is copied. */
+function escaped(error: Error, depth = 0): Error {
+  const message = messageOf(error);
+  const safe = printable(message, MAX_LOGGED_MESSAGE);
+  const cause = !isError(error.cause)
+    ? error.cause
+    : depth < MAX_LOGGED_CAUSES
+      ? escaped(error.cause, depth + 1)
+      : undefined;
+  if (safe === message && cause === error.cause) return error;
+  const copy = Object.assign(new Error(safe, cause === undefined ? {} : { cause }), { ...error, message: safe });
+  if (cause !== undefined) copy.cause = cause;
+  const frames = String(error.stack).replace(message, '').split('\n').slice(1);
+  copy.stack = [`${printable(error.name)}: ${safe}`, ...frames.map((frame) => printable(frame, 500))].join('\n');
+  return copy;
 }
 
 /** The error for a failure that the peer reported, given what the application threw, if that came with it. */

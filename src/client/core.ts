@@ -1,15 +1,15 @@
-import { observers } from '../calls/observer.js';
 import type { OutgoingCall } from '../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../constraints/sourced.js';
 import type { SecureCallContext } from '../negotiation/context.js';
 import { handshakeNotes } from '../negotiation/explanation.js';
 import { asksForPostQuantum } from '../negotiation/requirements.js';
-import { checkCallOptions, type Invoker, type StubState } from '../references/stub-state.js';
+import { type Invoker, type StubState } from '../references/stub-state.js';
 import { failureOf } from '../wire/failure.js';
 import { CLIENT_CLOSED } from './connections/connection.js';
 import { Pool } from './connections/pool.js';
+import { intercept } from './interceptors.js';
 import { TokenCache } from './logins/token-cache.js';
-import type { BaseClientOptions, ClientCall, Settings } from './options.js';
+import type { BaseClientOptions, Settings } from './options.js';
 import type { Routing } from './routing/picker.js';
 import { Planner, type Choice } from './routing/plan.js';
 import { routeOf } from './routing/route.js';
@@ -47,25 +47,20 @@ export class ClientCore implements Invoker {
 
   invoke(stub: StubState, method: string, args: readonly unknown[]): Promise<unknown> {
     const { scopes, callDefaults, callInterceptors } = this.settings;
-    const scope = scopes.getStore();
     const own = stub.options.metadata;
     const metadata =
       own && callDefaults.metadata ? { ...callDefaults.metadata, ...own } : (own ?? callDefaults.metadata);
-    if (callInterceptors.length === 0) return new RoutedCall(this.#routing, stub, method, metadata, scope).start(args);
-
-    const object = stub.target.references()[0]!.name;
-    const call: ClientCall = Object.freeze({ object, method, args, metadata: { ...metadata } });
-    // The scope is the caller's, whatever an interceptor runs `next` in.
-    const intercept = async (index: number): Promise<unknown> => {
-      const interceptor = callInterceptors[index];
-      if (interceptor) return interceptor(call, () => intercept(index + 1));
-      checkCallOptions({ metadata: call.metadata }, 'an interceptor');
-      const routed = new RoutedCall(this.#routing, stub, method, { ...call.metadata }, scope);
-      routed.observer = observers.get(call);
-      routed.observer?.headedFor(stub.target.references()[0]!.endpoints[0]);
-      return routed.start(args);
-    };
-    return intercept(0);
+    if (callInterceptors.length === 0) {
+      return new RoutedCall(this.#routing, stub, method, metadata, scopes.getStore()).start(args);
+    }
+    return intercept(
+      this.settings,
+      stub,
+      method,
+      args,
+      metadata,
+      (changed, scope) => new RoutedCall(this.#routing, stub, method, changed, scope),
+    );
   }
 
   async negotiate(stub: StubState, method: string): Promise<SecureCallContext> {

@@ -78,6 +78,8 @@ export class Settings extends Runtime<ClientLimits> implements ClientPolicy {
   readonly maxBackoffMs: number;
   readonly idleTimeoutMs: number;
   readonly callInterceptors: readonly ClientInterceptor[];
+  /** False when the only interceptor is telemetry's, which has no use for a copy of the arguments. */
+  interceptorsSeeArgs = true;
   readonly numericSubject: boolean;
   readonly namedHosts = new Set<string>();
 

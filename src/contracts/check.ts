@@ -7,7 +7,7 @@ import type { StandardResult } from '../exports/standard-schema.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import type { Invoker } from '../references/stub-state.js';
 import { findRef, stubFor } from '../references/stub.js';
-import { closeSource, DISPOSE } from '../support/dispose.js';
+import { closeSource, DISPOSE, holdErrors, iteratorOf } from '../support/dispose.js';
 import { isStream } from '../wire/values/is-stream.js';
 import type { Logger } from '../support/logger.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
@@ -132,11 +132,12 @@ function checkedStream(
   direction: Direction,
   logger: Logger,
 ): RemoteStream<unknown> {
+  holdErrors(source);
   let iterator: AsyncIterator<unknown> | undefined;
   const close = (): Promise<typeof DONE> => closeSource(source, iterator).then(() => DONE);
   const stream: RemoteStream<unknown> = {
     async next() {
-      const { done, value } = (await (iterator ??= source[Symbol.asyncIterator]()).next()) as {
+      const { done, value } = (await (iterator ??= iteratorOf(source)).next()) as {
         done?: boolean;
         value: unknown;
       };

@@ -1,4 +1,4 @@
-import type { Authorizer } from '../access/current-call.js';
+import type { Around, Authorizer } from '../access/current-call.js';
 import { combine, declare, type Rules } from '../access/rules.js';
 import type { PolicyContent, PolicyRules, PolicySource } from '../negotiation/policy-source.js';
 import { checkOptions, checkType, invalidArgument, isKeyed, suggest } from '../support/options.js';
@@ -26,6 +26,7 @@ export class ExportedObject {
   readonly className: string | undefined;
   readonly contract: Contract | undefined;
   readonly methods = new Map<string, ExportedMethod>();
+  readonly arounds: readonly Around[];
   /** Calls that are running or still have streams open. */
   pendingCalls = 0;
 
@@ -59,6 +60,7 @@ export class ExportedObject {
       isStrict ? { ...outer.declared, references: { kind: 'none' } } : outer.declared,
       this.name,
     );
+    this.arounds = aroundsOf(options, this.name);
     const own = authorizersOf(options, this.name);
     const inherited = { ...outer, declared, authorizers: own.length > 0 ? own : outer.authorizers };
     for (const name of new Set([...(contract?.methods.keys() ?? []), ...Object.keys(methods)])) {
@@ -109,6 +111,8 @@ export interface Handover {
 export class ExportedMethod {
   readonly signature: Signature | undefined;
   readonly authorizers: readonly Authorizer[];
+  /** The outermost first. */
+  readonly arounds: readonly Around[];
   readonly inherited: Inherited;
   readonly validator: StandardSchema | undefined;
   readonly idempotent: boolean;
@@ -134,6 +138,7 @@ export class ExportedMethod {
     this.validator = options.args;
     this.idempotent = (this.signature ?? options).idempotent ?? false;
     this.authorizers = [...outer.authorizers, ...authorizersOf(options, where)];
+    this.arounds = [...object.arounds, ...aroundsOf(options, where)];
   }
 
   /** An object that the call sends admits only those who could have made the call, with the same arguments. */
@@ -183,6 +188,11 @@ export class ExportedMethod {
 function authorizersOf({ authorize }: CallRules, where: string): Authorizer[] {
   checkType(authorize, 'function', `${where}: authorize`);
   return authorize ? [(call, args) => authorize(call, ...args)] : [];
+}
+
+function aroundsOf({ around }: CallRules, where: string): Around[] {
+  checkType(around, 'function', `${where}: around`);
+  return around ? [around] : [];
 }
 
 function methodNames(impl: object): string[] {

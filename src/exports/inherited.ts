@@ -10,6 +10,12 @@ export interface Ambient {
   readonly key: string;
 }
 
+/** What every `AsyncLocalStorage` held at one place, kept so that the application's code can run there later. */
+export interface AsyncContext {
+  /** `scope` replaces the library's own scope, and leaves the application's stores as they were. */
+  run<T>(task: () => T, scope?: Ambient): T;
+}
+
 /** What a call hands down to all that travels with it, by whichever route. */
 export interface Inherited {
   /** The rules that an object which this end sends starts from. */
@@ -20,6 +26,8 @@ export interface Inherited {
   readonly authorizers: readonly Authorizer[];
   /** What a callback runs under. */
   readonly ambient: Ambient;
+  /** Where a callback runs. Other calls begin where their server was created. */
+  readonly context?: AsyncContext | undefined;
   /** What the stubs that arrive start from. */
   readonly terms: Terms;
   readonly timeoutMs: number | undefined;

@@ -46,14 +46,9 @@ export function serverInterceptor(tracer: Tracer, meter: Meter): ServerIntercept
   return async (call, next) => {
     // Not the active context, which is that of whoever opened the port.
     const measurement = measure(call, propagation.extract(ROOT_CONTEXT, call.metadata), peerAttributes(call.peer));
-    // Of a call that was cut short, the caller never sees what the method gave or threw.
-    const noteAbort = (): void => void (call.signal.aborted && measurement.threw(call.signal.reason, true));
+    // The call itself tells the measurement how it ended, as its caller sees that.
     try {
-      const result = await context.with(measurement.inside, next).finally(noteAbort);
-      return keepInTrace(result, measurement.inside);
-    } catch (error) {
-      measurement.threw(error, true);
-      throw error;
+      return await context.with(measurement.inside, next);
     } finally {
       measurement.answered();
     }
@@ -107,12 +102,4 @@ function setIfItFits(metadata: Record<string, string>, key: string, value: strin
 function peerAttributes(peer: string): Attributes | undefined {
   const [, address, port] = /^\[?(.*?)\]?:(\d+)$/.exec(peer) ?? [];
   return address === undefined ? undefined : { 'network.peer.address': address, 'network.peer.port': Number(port) };
-}
-
-/** A generator's body runs later, when the caller asks for items, and in the context of whoever resumes it. */
-function keepInTrace(result: unknown, inside: Context): unknown {
-  if (Object.prototype.toString.call(result) !== '[object AsyncGenerator]') return result;
-  const generator = result as AsyncGenerator;
-  generator.next = context.bind(inside, generator.next.bind(generator));
-  return generator;
 }

@@ -1,9 +1,9 @@
 import { SpanStatusCode, type Attributes, type Context, type Span } from '@opentelemetry/api';
 import type { CallObserver } from '../calls/observer.js';
+import type { Report } from '../calls/thrown.js';
 import { ERROR_CODES, RemoteError } from '../errors.js';
 import { printable } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
-import type { Failure } from '../wire/failure.js';
 
 const OK = 'OK';
 // The name and code of such an error are the application's, or a peer's, and so can be anything.
@@ -45,17 +45,19 @@ export class Measurement implements CallObserver {
     this.record(ending, this.#server);
   }
 
-  failed(why: Error | Failure): void {
-    if (why instanceof Error) this.threw(why);
-    else this.#fail(why.thrown && why.code === 'INTERNAL' ? APPLICATION_ERROR : why.code, why.reason);
+  failed(why: Error | Report): void {
+    if (why instanceof Error) return this.threw(why);
+    const { failure, payload } = why;
+    // An error that a contract holds back has no payload, and counts as INTERNAL at both ends.
+    const isApplications = (payload && failure.code === 'INTERNAL') || !ERROR_CODES.includes(failure.code);
+    this.#fail(isApplications ? APPLICATION_ERROR : failure.code, failure.reason);
   }
 
-  /** `asServed`: the error is one that a method threw here, and not one that a call came back with. */
-  threw(error: unknown, asServed = false): void {
+  /** A client's call has failed. */
+  threw(error: unknown): void {
     if (!(error instanceof RemoteError)) return this.#fail(APPLICATION_ERROR, undefined);
     const own = ERROR_CODES.includes(error.code) ? error.code : APPLICATION_ERROR;
-    if (!asServed) this.#fail(own, error.reason, { 'securecall.outcome': error.outcome });
-    else this.#fail(error.method === undefined ? own : 'DOWNSTREAM_FAILED', error.reason);
+    this.#fail(own, error.reason, { 'securecall.outcome': error.outcome });
   }
 
   answered(): void {

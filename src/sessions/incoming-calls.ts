@@ -11,6 +11,7 @@ import type { Message, SharedRoom } from '../wire/message.js';
 import { malformed, overLimit } from '../wire/problems.js';
 import { DESCRIBE_METHOD, Flag, Kind } from '../wire/protocol.js';
 import { RecentHeads } from '../wire/recent-heads.js';
+import type { Payload } from '../wire/values/payload.js';
 import type { ArgumentPool } from './argument-pool.js';
 import type { Marshaller } from './marshaller.js';
 
@@ -97,9 +98,12 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     return args;
   }
 
-  succeed(call: IncomingCall, result: unknown): void {
-    if (call.answered) this.marshaller.abandon(result);
-    else this.marshaller.sendOnce(Kind.RESULT, call.id, result, call);
+  encode(call: IncomingCall, result: unknown): Payload {
+    return this.marshaller.encode(result, 'result', call);
+  }
+
+  send(call: IncomingCall, encoded: Payload): void {
+    this.marshaller.sendOnce(Kind.RESULT, call.id, encoded, call);
   }
 
   fail(id: number, { failure, payload }: Report): void {

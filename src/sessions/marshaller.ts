@@ -5,7 +5,7 @@ import { referenceToJSON } from '../references/reference.js';
 import { findRef, stubFor } from '../references/stub.js';
 import type { Attached, ItemCodec, Link } from '../streams/link.js';
 import { isStreamId, StreamTable } from '../streams/stream-table.js';
-import { closeSource } from '../support/dispose.js';
+import { holdErrors } from '../support/dispose.js';
 import { invalidArgument, isRecord } from '../support/options.js';
 import { HAS_RECORDS, type KnownRecords } from '../wire/codec.js';
 import { failureOf } from '../wire/failure.js';
@@ -20,14 +20,6 @@ import type { ReferenceTable } from './reference-table.js';
 
 const NOTHING_ATTACHED: Attached = { values: [], release: () => undefined };
 const MAX_ATTACHMENT_DEPTH = 16;
-
-/** Frees the references and streams of a value that will not be sent. */
-export function abandonAttachments(attachments: readonly object[] = []): void {
-  for (const value of attachments) {
-    if (value instanceof ByReference) value.onRelease?.();
-    else if (Symbol.asyncIterator in value) void closeSource(value as AsyncIterable<unknown>);
-  }
-}
 
 /** Sends and opens the application's values on one connection, with the references and streams inside them. */
 export class Marshaller implements ItemCodec {
@@ -58,27 +50,50 @@ export class Marshaller implements ItemCodec {
     }
     if (!attachments) return this.#write(kind, flags, id, head, undefined, readable);
     const sent: Attachment[] = [];
+    const described = new Set<object>();
     try {
-      const described = pack(attachments.map((value) => this.#describe(value, call, sent)));
-      return this.#write(kind, flags | Flag.ATTACHMENTS, id, head, described, readable);
+      const list = attachments.map((value) => {
+        const description = this.#describe(value, call, sent);
+        described.add(value);
+        return description;
+      });
+      return this.#write(kind, flags | Flag.ATTACHMENTS, id, head, pack(list), readable);
     } catch (error) {
       const why = failureOf(error instanceof RemoteError ? error : invalidArgument(messageOf(error)), 'not-run');
       for (const attachment of sent) attachment.abort(why);
+      if (kind !== Kind.CALL) this.link.runtime.abandon(attachments.filter((value) => !described.has(value)));
       throw error;
     }
   }
 
-  sendOnce(kind: number, id: number, value: unknown, call: Call): number {
-    const root = kind === Kind.ITEM ? 'item' : 'result';
-    const payload = encode(value, root, call.values, (this.link.outbox.peerFlags & Flag.RECORDS) !== 0);
+  /** Encodes a result or an item for this peer. Throws if the peer could not read it, so that an `around` rolls back. */
+  encode(value: unknown, root: string, call: Call): Payload {
+    const { outbox } = this.link;
+    const payload = forPeer(
+      encode(value, root, call.values, (outbox.peerFlags & Flag.RECORDS) !== 0),
+      outbox.peerFlags,
+    );
+    outbox.checkRoom(payload.bytes.length);
+    if (payload.attachments) for (const attachment of payload.attachments) holdErrors(attachment);
+    return payload;
+  }
+
+  /** Sends a result or an item, which is never sent twice. Returns the message's size. */
+  sendOnce(kind: number, id: number, payload: Payload, call: Call): number {
     const size = this.send(kind, 0, id, undefined, payload, call);
     payload.buffer?.release();
     return size;
   }
 
-  /** Frees what is in a result that nobody waits for any more. */
-  abandon(result: unknown): void {
-    abandonAttachments(encode(result, 'result', this.link.runtime.values).attachments);
+  sendItem(id: number, item: unknown, call: Call): number {
+    let payload: Payload;
+    try {
+      payload = this.encode(item, 'item', call);
+    } catch (error) {
+      this.link.runtime.abandon(item);
+      throw error;
+    }
+    return this.sendOnce(Kind.ITEM, id, payload, call);
   }
 
   open(message: Message, call: Call): unknown {

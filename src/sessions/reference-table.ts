@@ -1,15 +1,14 @@
 import { NO_SUCH_OBJECT } from '../access/admission.js';
 import { termsOfArrival } from '../access/outbound.js';
 import type { Attachment, Call } from '../calls/call.js';
-import { messageOf } from '../errors.js';
 import type { ByReference } from '../exports/by-reference.js';
 import type { ExportedObject } from '../exports/exported-object.js';
 import type { Inherited } from '../exports/inherited.js';
+import { callOnRelease } from '../references/attachments.js';
 import { parseReference, weightOf, type Reference } from '../references/reference.js';
 import { fixedTarget, stubState, type Hold, type Invoker, type StubState } from '../references/stub-state.js';
 import type { Link } from '../streams/link.js';
 import { whenCollected } from '../support/dispose.js';
-import { printable } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Refusal } from '../wire/failure.js';
 import { overLimit } from '../wire/problems.js';
@@ -55,7 +54,7 @@ export class ReferenceTable {
 
   export(value: ByReference, call: Call): Export & Attachment {
     const { runtime, usage } = this.link;
-    // A script that has subscribed to something is not finished.
+    // A callback that the server still holds counts as work, so the client's process stays alive to answer it.
     const work = Number(this.end.isClient);
     this.#checkRoom(this.exports.size);
     const exported = this.end.export(value, call.inherited);
@@ -64,11 +63,7 @@ export class ReferenceTable {
       exported.end();
       call.forget(entry);
       usage.work(-work);
-      try {
-        runtime.detached(() => value.onRelease?.());
-      } catch (error) {
-        runtime.logger.error({ error: printable(messageOf(error)) }, 'onRelease threw');
-      }
+      if (value.onRelease) runtime.detached(() => callOnRelease(value, runtime.logger));
     };
     const entry = { ...exported, isStream: false, sent: true, abort };
     this.exports.set(exported.object.id, entry);

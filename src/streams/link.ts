@@ -20,8 +20,8 @@ export interface Attached {
 
 /** Turns a stream's items into messages and back. */
 export interface ItemCodec {
-  /** Encodes and sends a result or an item, which is never sent twice. Returns the message's size. */
-  sendOnce(kind: number, id: number, value: unknown, call: Call): number;
+  /** Returns the message's size. Throws, with the item's own streams closed, if the item cannot travel. */
+  sendItem(id: number, item: unknown, call: Call): number;
   /** Takes over a message's references and streams, and leaves its body for `decode`. */
   take(message: Message, call: Call): Attached;
   decode(message: Message, attached: Attached, call: Call): unknown;

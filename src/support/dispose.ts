@@ -1,16 +1,42 @@
+import { guarded } from './maybe-async.js';
+
 /** `Symbol.dispose`, or what compilers use for it where a browser has none. */
 export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for('Symbol.dispose') as typeof Symbol.dispose);
 
 /** Releases what the application dropped without disposing of it. */
 export const whenCollected = new FinalizationRegistry<{ release(): void }>((resource) => resource.release());
 
-/** Runs a generator's `finally`, or frees what a Node stream holds. */
-export async function closeSource(source: AsyncIterable<unknown>, iterator?: AsyncIterator<unknown>): Promise<void> {
+type Source = AsyncIterable<unknown> & Partial<Pick<ReadableStream<unknown>, 'getReader'>> & { destroy?(): unknown };
+
+const ignore = (): undefined => undefined;
+const emitters = new WeakSet<object>();
+
+/** A Node stream that fails with no listener ends the process. With one, the stream keeps the error for its reader. */
+export function holdErrors(source: object): void {
+  const emitter = source as { on?(event: 'error', listener: () => void): unknown };
+  // A stub has every method, and is never a stream.
+  if (!(Symbol.asyncIterator in source) || typeof emitter.on !== 'function' || emitters.has(source)) return;
+  emitters.add(source);
+  emitter.on('error', ignore);
+}
+
+/** A web stream's own iterator cannot be closed while it waits for an item, so such a stream is read through a reader. */
+export function iteratorOf(source: Source): AsyncIterator<unknown> {
+  if (typeof source.getReader !== 'function') return source[Symbol.asyncIterator]();
+  const reader = source.getReader();
+  return {
+    next: () => reader.read() as Promise<IteratorResult<unknown>>,
+    return: () => reader.cancel().then(() => ({ done: true, value: undefined })),
+  };
+}
+
+/** Runs a generator's `finally`, or frees what a stream holds. Nobody is left to tell if that fails. */
+export async function closeSource(source: Source, iterator?: AsyncIterator<unknown>): Promise<void> {
+  // A Node stream's iterator does nothing on `return` before its first item, or while it waits for one.
+  guarded(() => (holdErrors(source), source.destroy?.()), ignore);
   try {
-    // A Node stream's iterator does nothing on `return` before its first item, or while it waits for one.
-    (source as { destroy?: () => void }).destroy?.();
-    await (iterator ?? source[Symbol.asyncIterator]()).return?.();
+    await (iterator ?? iteratorOf(source)).return?.();
   } catch {
-    // Nobody is left to tell.
+    // The source has failed already, or its `finally` threw.
   }
 }

@@ -1,5 +1,7 @@
+import { messageOf } from '../errors.js';
 import { shared } from './copies.js';
 import { silentLogger, type Logger } from './logger.js';
+import { guarded } from './maybe-async.js';
 import { remember } from './remember.js';
 import { printable } from './text.js';
 
@@ -23,6 +25,19 @@ export function warnOfProtection(
 ): void {
   // `loadPolicy` takes a logger that has only `info` and `error`.
   if (logger !== silentLogger && typeof logger[level] === 'function') return logger[level](fields, message);
+  warnProcess(fields, message);
+}
+
+/** Wraps the application's logger, so that a logger which throws or rejects fails no call and ends no process. */
+export function harmless(logger: Logger, moreFields: () => object | undefined = () => undefined): Logger {
+  if (logger === silentLogger) return logger;
+  const failed = (error: unknown): void => warnProcess({}, `the logger failed, so lines are lost: ${messageOf(error)}`);
+  const at = (level: keyof Logger) => (fields: object, message: string) =>
+    guarded(() => logger[level]({ ...fields, ...moreFields() }, message), failed);
+  return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
+}
+
+function warnProcess(fields: object, message: string): void {
   const details = JSON.stringify(fields);
   const text = printable(details === '{}' ? message : `${message} ${details}`, 2000);
   if (emitted.has(text)) return;

@@ -25,6 +25,8 @@ export interface Failure extends Refusal {
 
 const MAX_MESSAGE_LENGTH = 4000;
 
+export const READER_LEFT: Refusal = { code: 'CANCELLED', reason: undefined, message: 'the caller left' };
+
 export const INTERNAL_ERROR: Refusal = { code: 'INTERNAL', reason: undefined, message: 'internal error' };
 
 /** A refusal of the library's own. Any other error is a fault, and is thrown on. */

@@ -1,12 +1,37 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import type { CurrentCall } from '../../access/current-call.js';
 import { constraintSet, NO_CONSTRAINTS, unite, type Constraints } from '../../constraints/sourced.js';
 import { RemoteError } from '../../errors.js';
+import type { AsyncContext } from '../../exports/inherited.js';
 import { shared } from '../../support/copies.js';
 import { checkOptions, invalidArgument } from '../../support/options.js';
 import type { Scope, Scopes } from '../scope.js';
 
-export const scopes: Scopes = shared('scopes', () => new AsyncLocalStorage<Scope | undefined>());
+const storage = shared('scopes', () => new AsyncLocalStorage<Scope | undefined>());
+
+class CapturedContext implements AsyncContext {
+  readonly #resource = new AsyncResource('securecall');
+
+  run<T>(task: () => T, scope?: Scope): T {
+    return this.#resource.runInAsyncScope(runInCopy<T>, undefined, task, scope);
+  }
+}
+
+/** Each task gets a copy of the context, so that a task which calls `enterWith` changes nothing for the next one. */
+function runInCopy<T>(task: () => T, scope: Scope | undefined): T {
+  return new AsyncResource('securecall').runInAsyncScope(enter<T>, undefined, task, scope);
+}
+
+function enter<T>(task: () => T, scope: Scope | undefined): T {
+  if (scope) storage.enterWith(scope);
+  return task();
+}
+
+export const scopes: Scopes = {
+  getStore: () => storage.getStore(),
+  run: (scope, task) => storage.run(scope, task),
+  capture: () => new CapturedContext(),
+};
 
 /** Runs `task`, and adds these constraints to every call made inside it, also after an `await`. */
 export function constrained<T>(constraints: Constraints, task: () => T): T {

@@ -2,16 +2,17 @@ import type { Carrier } from '../../calls/dispatch.js';
 import type { CallRequest, IncomingCall } from '../../calls/incoming-call.js';
 import type { Report } from '../../calls/thrown.js';
 import type { ExportedMethod } from '../../exports/exported-object.js';
-import { abandonAttachments } from '../../sessions/marshaller.js';
+import { holdErrors } from '../../support/dispose.js';
 import { isStream } from '../../wire/values/is-stream.js';
 import type { Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
-import { encode } from '../../wire/values/payload.js';
 import { BodyReader } from './body.js';
 import type { HttpConnection } from './connection.js';
 import { lineOf, whyNotOverHttp } from './json.js';
 import type { Reply } from './reply.js';
 import { ResultStream } from './result-stream.js';
+
+type HttpResult = { line: string; attachments: undefined } | { attachments: [AsyncIterable<unknown>] };
 
 /** Carries one call in an HTTP request, and its answer in the response. */
 export class HttpCarrier implements Carrier<CallRequest> {
@@ -43,11 +44,15 @@ export class HttpCarrier implements Carrier<CallRequest> {
     return args;
   }
 
-  succeed(call: IncomingCall, result: unknown): void {
-    const { values } = call;
-    if (call.answered) return abandonAttachments(encode(result, 'result', values).attachments);
-    if (!isStream(result)) return this.reply.result(lineOf('result', result, values));
-    (this.connection.stream = new ResultStream(result, call, this.reply)).start();
+  encode(call: IncomingCall, result: unknown): HttpResult {
+    if (!isStream(result)) return { line: lineOf('result', result, call.values), attachments: undefined };
+    holdErrors(result);
+    return { attachments: [result] };
+  }
+
+  send(call: IncomingCall, encoded: HttpResult): void {
+    if (!encoded.attachments) return this.reply.result(encoded.line);
+    (this.connection.stream = new ResultStream(encoded.attachments[0], call, this.reply)).start();
   }
 
   fail(_: number, report: Report): void {

@@ -2,7 +2,6 @@
 import { isUtf8 } from 'node:buffer';
 import { RemoteError } from '../../errors.js';
 import type { Signature, ValueSpec } from '../../exports/contract.js';
-import { abandonAttachments } from '../../sessions/marshaller.js';
 import type { Refusal } from '../../wire/failure.js';
 import { BAD, DATA_FORMS, NotationReader, readBigint, type Form } from '../../wire/node/read-notation.js';
 import { toNotation, type Spelling } from '../../wire/node/write-notation.js';
@@ -27,8 +26,7 @@ const FORMS = new Map<string, Form>([
 
 export const DATA_ONLY: Spelling = {
   keepsUndefined: false,
-  attachment(_, all) {
-    abandonAttachments(all);
+  attachment() {
     refuse('the result holds a function, an object by reference or an inner stream');
   },
 };

@@ -1,0 +1,66 @@
+// Streams and references travel beside a value's bytes. Those that are not sent after all must be freed.
+import { messageOf } from '../errors.js';
+import { ByReference } from '../exports/by-reference.js';
+import { closeSource, holdErrors } from '../support/dispose.js';
+import { guarded } from '../support/maybe-async.js';
+import type { Logger } from '../support/logger.js';
+import { printable } from '../support/text.js';
+import { isStream } from '../wire/values/is-stream.js';
+import { isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
+import { findRef } from './stub.js';
+
+// Enough for the streams that a method puts beside its data, and too little to slow a large result down.
+const VALUES_WATCHED = 100;
+// A value with more parts than this could not have travelled.
+const VALUES_ABANDONED = 4_000_000;
+
+export function isAttachment(value: object): boolean {
+  if (value instanceof ByReference || findRef(value)) return true;
+  // The promise of a call is iterable, but passing one on is a forgotten `await`.
+  return Symbol.asyncIterator in value && !(value instanceof Promise);
+}
+
+/** Keeps the errors of the streams in a value that has to wait before it is encoded. */
+export function holdErrorsIn(value: unknown): void {
+  for (const attachment of attachmentsIn(value, VALUES_WATCHED)) holdErrors(attachment);
+}
+
+/** Closes the streams, and releases the references, in a value that will not be sent. */
+export function abandon(value: unknown, logger: Logger): void {
+  for (const attachment of attachmentsIn(value, VALUES_ABANDONED)) {
+    if (attachment instanceof ByReference) callOnRelease(attachment, logger);
+    else if (isStream(attachment)) void closeSource(attachment);
+  }
+}
+
+export function callOnRelease({ onRelease }: ByReference, logger: Logger): void {
+  if (onRelease) guarded(onRelease, (error) => logger.error({ error: printable(messageOf(error)) }, 'onRelease threw'));
+}
+
+/** Looks at up to `limit` objects, the shallowest first. It runs no getter, since the encoder must read each only once. */
+function attachmentsIn(root: unknown, limit: number): object[] {
+  const found: object[] = [];
+  const seen = new Set<object>();
+  let looked = 0;
+  const lookAt = (value: unknown): boolean => {
+    if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)) seen.add(value);
+    return ++looked < limit;
+  };
+  lookAt(root);
+  for (const value of seen) {
+    try {
+      if (isAttachment(value)) found.push(value);
+      else if (looked < limit) for (const part of partsOf(value)) if (!lookAt(part)) break;
+    } catch {
+      // A proxy may throw when it is looked at, and the other parts must still be found.
+    }
+  }
+  return found;
+}
+
+function* partsOf(value: object): Iterable<unknown> {
+  if (Array.isArray(value) || value instanceof Map || value instanceof Set) return yield* value.values();
+  // An instance may lead to what the application goes on using, such as its database's socket.
+  if (!isPlainPrototype(prototypeOf(value))) return;
+  for (const key of Object.keys(value)) yield Object.getOwnPropertyDescriptor(value, key)?.value;
+}
