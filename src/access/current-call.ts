@@ -17,8 +17,11 @@ export interface CurrentCall {
   readonly signal: AbortSignal;
   /** When the caller stops waiting, in milliseconds since the epoch by this machine's clock; `Infinity` for never. */
   readonly deadline: number;
-  /** A stub that calls in the caller's name. Throws `ACCESS_DENIED` if the caller has not delegated. */
-  asCaller<S extends Stub>(stub: S): S;
+  /**
+   * A stub that calls in the caller's name. Throws `ACCESS_DENIED` if the caller has not delegated. A token is
+   * exchanged for `audience`, which by default is the one in the `jwt` entry's `exchange`.
+   */
+  asCaller<S extends Stub>(stub: S, options?: { audience?: string }): S;
 }
 
 /** Decides on one call, with its arguments. Only `true` admits it. */

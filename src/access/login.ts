@@ -66,7 +66,7 @@ export class Login {
 
   /** Tells `listener` when the caller logs out or loses its connection. Returns what removes the listener. */
   onDeparture(listener: () => void): () => void {
-    (this.#onDeparture ??= new Set()).add(listener);
+    if (!this.hasDeparted) (this.#onDeparture ??= new Set()).add(listener);
     return () => void this.#onDeparture?.delete(listener);
   }
 

@@ -21,13 +21,15 @@ import { distinct } from './rules.js';
 export interface Terms {
   /** As whom: with the client's own credentials, or for a caller who has delegated. */
   readonly as: 'self' | Login;
+  /** The audience for which that caller's token is exchanged, if it is not the one in the server's options. */
+  readonly audience: string | undefined;
   /** To whom: the `references` rule of each call through which the reference has come. */
   readonly to: readonly ReferenceRule[];
   readonly constraints: ConstraintSet;
 }
 
 /** For a reference that the program itself has chosen. */
-export const OWN_TERMS: Terms = { as: 'self', to: [], constraints: NO_CONSTRAINTS };
+export const OWN_TERMS: Terms = { as: 'self', audience: undefined, to: [], constraints: NO_CONSTRAINTS };
 
 /** A reference that a peer has sent: in an argument, a result or a stream item, of a method or of a callback. */
 export interface Arrival {
@@ -35,7 +37,7 @@ export interface Arrival {
   readonly isCallback: boolean;
   /** It names the server that sent it. */
   readonly leadsToSender: boolean;
-  /** The terms of the stub through which it came. */
+  /** The terms of the stub through which it came, with those of the `constrained` blocks around that call. */
   readonly via: Terms;
   readonly rule: ReferenceRule;
 }
@@ -50,15 +52,34 @@ export function termsOfArrival({ isCallback, leadsToSender, via, rule }: Arrival
   // What one server had to prove, another cannot. That one is checked by its host name.
   const require = via.constraints.require.filter((each) => leadsToSender || !namesServers([each]));
   const to = rule.kind === 'any' || via.to.includes(rule) ? via.to : [...via.to, rule];
-  return { as: via.as, to, constraints: { ...via.constraints, require } };
+  return { ...via, to, constraints: { ...via.constraints, require } };
 }
 
 export function withMoreConstraints(terms: Terms, more: ConstraintSet): Terms {
   return { ...terms, constraints: unite(terms.constraints, more) };
 }
 
-export function termsAsCaller(terms: Terms, caller: Login): Terms {
-  if (caller.proof.leave) return { ...terms, as: caller };
+/** Adds the constraints of the `constrained` blocks around a call, apart from those that a block has added before. */
+export function withAmbient(terms: Terms, ambient: ConstraintSet): Terms {
+  if (ambient === NO_CONSTRAINTS) return terms;
+  const textOf = ({ source, constraint }: Sourced): string => JSON.stringify([source, constraint]);
+  const added = (list: 'require' | 'prefer'): Sourced[] => {
+    const known = new Set(terms.constraints[list].map(textOf));
+    return ambient[list].filter((each) => known.size === 0 || !known.has(textOf(each)));
+  };
+  return withMoreConstraints(terms, { require: added('require'), prefer: added('prefer') });
+}
+
+/** For an object that the program has looked up by name, inside these `constrained` blocks. */
+export function termsOfLookup(ambient: ConstraintSet): Terms {
+  const via = withAmbient(OWN_TERMS, ambient);
+  return termsOfArrival({ isCallback: false, leadsToSender: false, via, rule: { kind: 'any' } });
+}
+
+export function termsAsCaller(terms: Terms, caller: Login, audience: string | undefined): Terms {
+  const { leave } = caller.proof;
+  // A grant has no audience.
+  if (leave) return { ...terms, as: caller, audience: leave.grant ? undefined : audience };
   const remedy =
     caller.proof.cannotDelegate ??
     "require or prefer Delegation.YES, and give the caller's client a delegate permission";
@@ -99,7 +120,7 @@ export interface Outbound {
 /** `ambient` is from the `constrained` blocks around the call, and `hints` from the reference. */
 export function outbound(policy: ClientPolicy, terms: Terms, ambient: ConstraintSet, hints: ConstraintSet): Outbound {
   for (const rule of terms.to) if (rule.kind === 'unstated' && terms.as === 'self') rule.warn();
-  const own = unite(policy.constraints, policy.file, terms.constraints, ambient);
+  const own = unite(policy.constraints, policy.file, withAmbient(terms, ambient).constraints);
   const serverRequiresPostQuantum = requiredTypes(hints.require).has('PostQuantum');
   // A hint could name any server at all, so only what the client itself requires may replace the host name check.
   return {

@@ -3,9 +3,9 @@ import type { CurrentCall } from '../access/current-call.js';
 import type { Login } from '../access/login.js';
 import { termsAsCaller } from '../access/outbound.js';
 import { RemoteError } from '../errors.js';
-import type { RemoteRef } from '../references/remote-ref.js';
 import { withTerms } from '../references/stub-state.js';
 import { refOf, stubFor } from '../references/stub.js';
+import { checkOptions, invalidArgument } from '../support/options.js';
 import type { Stub } from '../support/stub-type.js';
 
 /** Runs around each admitted call. `next` runs the method, once at most; throw instead to turn the call away. */
@@ -14,9 +14,6 @@ export type ServerInterceptor = (
   next: () => Promise<unknown>,
   args: readonly unknown[],
 ) => Promise<unknown>;
-
-// A gateway asks for the same stub on each call, and what was negotiated for it should last.
-const delegatedStubs = new WeakMap<Login, WeakMap<RemoteRef, Stub>>();
 
 /** What a view is made from. */
 interface Viewed {
@@ -57,16 +54,22 @@ export class CallView implements CurrentCall {
   }
 
   // A property, so that it can be destructured with the rest.
-  readonly asCaller = <S extends Stub>(stub: S): S => {
+  readonly asCaller = <S extends Stub>(stub: S, options?: { audience?: string }): S => {
+    // `stubs.map(asCaller)` passes an index.
+    const audience = options === undefined || typeof options === 'number' ? undefined : audienceIn(options);
     const { login } = this.#call;
     const ref = refOf(stub);
-    const terms = termsAsCaller(ref.state.terms, login);
+    const terms = termsAsCaller(ref.state.terms, login, audience);
     if (ref.state.target.hold?.isCallback) {
       throw new RemoteError('UNSUPPORTED_OPERATION', "a callback cannot be called in someone else's name");
     }
-    let stubs = delegatedStubs.get(login);
-    if (!stubs) delegatedStubs.set(login, (stubs = new WeakMap()));
-    if (!stubs.has(ref)) stubs.set(ref, stubFor(withTerms(ref.state, terms)));
-    return stubs.get(ref) as S;
+    return stubFor(withTerms(ref.state, terms)) as S;
   };
+}
+
+function audienceIn(options: { audience?: string }): string | undefined {
+  checkOptions(options, ['audience'], 'asCaller');
+  const { audience } = options;
+  if (audience === undefined || (typeof audience === 'string' && audience !== '')) return audience;
+  throw invalidArgument('asCaller: audience must be a string that is not empty');
 }

@@ -1,3 +1,4 @@
+import { withAmbient } from '../access/outbound.js';
 import { RemoteError, type Outcome } from '../errors.js';
 import { returnedContract, valuesUnder, type Contract } from '../exports/contract.js';
 import { NO_AMBIENT, type AsyncContext, type Inherited } from '../exports/inherited.js';
@@ -81,7 +82,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
       ...this.outer,
       ambient: { constraints, key },
       context: this.#context,
-      terms: this.stub.terms,
+      terms: withAmbient(this.stub.terms, constraints),
       timeoutMs: this.stub.options.timeoutMs,
     };
   }

@@ -1,10 +1,10 @@
-import { OWN_TERMS } from '../access/outbound.js';
+import { OWN_TERMS, termsOfLookup } from '../access/outbound.js';
 import { messageOf } from '../errors.js';
 import { checkContract, type ApiOf, type Contract } from '../exports/contract.js';
 import type { Reference } from '../references/reference.js';
 import type { RemoteRef } from '../references/remote-ref.js';
 import type { Remote } from '../references/remote-types.js';
-import { fixedTarget, stubState, type Target } from '../references/stub-state.js';
+import { fixedTarget, stubState, type StubState, type Target } from '../references/stub-state.js';
 import { refOf, stubFor, underContract } from '../references/stub.js';
 import { statsOf, type Stats } from '../sessions/session.js';
 import type { Clock } from '../support/clock.js';
@@ -46,7 +46,7 @@ export class StubMaker implements BaseClient, Directory {
   readonly clock: Clock;
   readonly logger: Logger;
   readonly #closingTasks = new Set<() => Promise<void> | void>();
-  readonly #services = new Map<string, Target>();
+  readonly #services = new Map<string, StubState>();
   #closing: Promise<void> | undefined;
 
   constructor(private readonly core: ClientCore) {
@@ -70,11 +70,12 @@ export class StubMaker implements BaseClient, Directory {
       throw invalidArgument(`service takes a contract, or a name of 1 to ${MAX_SERVICE_NAME_LENGTH} characters`);
     }
     this.core.planner.nameHosts([endpoint]);
-    // A program that makes a stub for each request does not resolve and ask each time.
+    // A program that makes a stub for each request does not resolve, ask and negotiate each time.
     const key = JSON.stringify([endpoint.url, name]);
-    const target = this.#services.get(key) ?? serviceTarget(this.core.settings, endpoint, name);
-    remember(this.#services, key, target, MAX_KNOWN_SERVICES);
-    return stubFor(stubState(target, this.core, OWN_TERMS, {}, contract));
+    const state =
+      this.#services.get(key) ?? stubState(serviceTarget(this.core.settings, endpoint, name), this.core, OWN_TERMS);
+    remember(this.#services, key, state, MAX_KNOWN_SERVICES);
+    return stubFor({ ...state, contract });
   }
 
   wellKnown<T>(object: string, name: string, address: { host: string; port: number } | undefined): Remote<T> {
@@ -105,7 +106,7 @@ export class StubMaker implements BaseClient, Directory {
       refresh: () => locator.refresh(),
       reachedAt: refOf(via as Stub).state.target.reachedAt,
     };
-    return stubFor(stubState(target, this.core, OWN_TERMS));
+    return stubFor(stubState(target, this.core, termsOfLookup(this.core.ambient())));
   }
 
   detached<T>(task: () => T): T {

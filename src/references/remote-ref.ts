@@ -1,4 +1,4 @@
-import { mayLeadTo, OWN_TERMS, withMoreConstraints } from '../access/outbound.js';
+import { mayLeadTo, OWN_TERMS, withAmbient } from '../access/outbound.js';
 import { RemoteError } from '../errors.js';
 import { localServers } from '../exports/local-objects.js';
 import type { SecureCallContext } from '../negotiation/context.js';
@@ -75,10 +75,7 @@ export class RemoteRef<T = unknown> {
     const controller = new AbortController();
     const signal = options.signal ? AbortSignal.any([options.signal, controller.signal]) : controller.signal;
     // The call keeps the constraints of the scope in which it was made, wherever it is invoked.
-    const state = withTerms(
-      { ...this.#state, options: { ...options, signal } },
-      withMoreConstraints(terms, invoker.ambient()),
-    );
+    const state = withTerms({ ...this.#state, options: { ...options, signal } }, withAmbient(terms, invoker.ambient()));
     const call = Object.freeze({ method, args, context: await invoker.negotiate(this.#state, method) });
     prepared.set(call, { state, controller, invoked: false });
     return call;

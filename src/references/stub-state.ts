@@ -7,6 +7,7 @@ import { checkPositive, invalidArgument, isRecord } from '../support/options.js'
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Refusal } from '../wire/failure.js';
 import type { Reference } from './reference.js';
+import { cacheFor, type PlanCache } from './shared-plans.js';
 
 /** Settings for the calls of one stub. */
 export interface CallOptions {
@@ -67,8 +68,8 @@ export interface StubState {
   readonly terms: Terms;
   readonly options: CallOptions;
   readonly contract: Contract | undefined;
-  /** What the invoker has worked out. Shared by states that differ only in `options`. */
-  readonly cache: { routes: unknown };
+  /** What the invoker has worked out. States that derive from one another share it if their terms are equal. */
+  readonly cache: PlanCache;
 }
 
 export function stubState(
@@ -81,8 +82,8 @@ export function stubState(
   return { target, invoker, terms, options, contract, cache: { routes: undefined } };
 }
 
-export function withTerms({ target, invoker, options, contract }: StubState, terms: Terms): StubState {
-  return stubState(target, invoker, terms, options, contract);
+export function withTerms(state: StubState, terms: Terms): StubState {
+  return { ...state, terms, cache: cacheFor(terms, state) };
 }
 
 export const NO_ADDRESSES: Target['reachedAt'] = new Map();

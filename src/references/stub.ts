@@ -20,26 +20,37 @@ const FRAMEWORK_HOOKS = new Set([
   ...['onApplicationShutdown', 'ngOnDestroy', 'getter', 'setter'],
 ]);
 
+/** The members that every stub has, and that make no call. */
+const LOCAL_MEMBERS = new Map<string | symbol, (ref: RemoteRef) => unknown>([
+  ['toJSON', (ref) => ref.toJSON()],
+  ['toString', (ref) => ref.remoteToString()],
+  [Symbol.for('nodejs.util.inspect.custom'), (ref) => ref.remoteToString()],
+  [DISPOSE, (ref) => ref.state.target.hold?.release()],
+]);
+
+// For `in`, and for Node, which inspects a proxy's target without asking the proxy.
+const STUB_PROTOTYPE = Object.fromEntries(
+  [...LOCAL_MEMBERS].map(([name, member]) => [
+    name,
+    function (this: Stub) {
+      return member(refOf(this));
+    },
+  ]),
+) as object;
+
+/** A back end makes a stub for each request, so a stub makes each of its methods only when that is asked for. */
 export function stubFor<T>(state: StubState): Remote<T> {
   const ref = new RemoteRef(state);
-  const local = {
-    toJSON: () => ref.toJSON(),
-    toString: () => ref.remoteToString(),
-    [Symbol.for('nodejs.util.inspect.custom')]: () => ref.remoteToString(),
-    [DISPOSE]: () => state.target.hold?.release(),
-  };
   const stub = ref.reference.callable
-    ? Object.assign(methodOf(ref, FUNCTION_METHOD), local)
-    : state.contract
-      ? withMethods(local, ref, state.contract)
-      : new Proxy(Object.create(local) as object, new MethodFinder(ref));
+    ? callableStub(ref)
+    : new Proxy(Object.create(STUB_PROTOTYPE) as object, new (state.contract ? ContractMethods : MethodFinder)(ref));
   refs.set(stub, ref);
   return stub as Remote<T>;
 }
 
-function withMethods(local: object, ref: RemoteRef, { methods }: Contract): object {
-  const entries = [...methods.keys()].map((name): [string, unknown] => [name, methodOf(ref, name)]);
-  return Object.freeze(Object.assign(Object.create(local) as object, Object.fromEntries(entries)));
+function callableStub(ref: RemoteRef): object {
+  const members = [...LOCAL_MEMBERS].map(([name, member]) => [name, () => member(ref)]);
+  return Object.assign(methodOf(ref, FUNCTION_METHOD), Object.fromEntries(members) as object);
 }
 
 /** The same stub with the methods of a contract and no others, if one is given. */
@@ -50,27 +61,55 @@ export function underContract<T>(stub: Stub, contract: Contract | undefined, whe
   return stubFor({ ...refOf(stub).state, contract });
 }
 
+/** The handler of a stub without a contract, which takes any name for that of a method. */
 class MethodFinder implements ProxyHandler<object> {
-  readonly #methods = new Map<string, unknown>();
+  readonly #members = new Map<string | symbol, unknown>();
 
-  constructor(private readonly ref: RemoteRef) {}
+  constructor(protected readonly ref: RemoteRef) {}
 
-  get(local: object, name: string | symbol): unknown {
-    let method = this.#methods.get(name as string);
-    if (method) return method;
-    if (typeof name === 'symbol' || isReservedName(name)) return Reflect.get(local, name);
-    if (FRAMEWORK_HOOKS.has(name) && !this.#isListed(name)) return undefined;
-    method = methodOf(this.ref, name);
-    if (this.#methods.size < MAX_CACHED_METHODS) this.#methods.set(name, method);
-    return method;
+  get(target: object, name: string | symbol): unknown {
+    let member = this.#members.get(name);
+    if (member) return member;
+    const local = LOCAL_MEMBERS.get(name);
+    if (local) member = () => local(this.ref);
+    else if (typeof name === 'string' && this.isMethod(name)) member = methodOf(this.ref, name);
+    else return Reflect.get(target, name);
+    if (this.#members.size < MAX_CACHED_METHODS || this.ref.state.contract) this.#members.set(name, member);
+    return member;
   }
 
   set(): boolean {
     return false;
   }
 
-  #isListed(name: string): boolean {
+  protected isMethod(name: string): boolean {
+    if (!FRAMEWORK_HOOKS.has(name)) return !isReservedName(name);
     return this.ref.state.target.references().some(({ methods }) => methods.has(name));
+  }
+}
+
+/** The handler of a stub with a contract. To code that looks at its properties, it is a frozen object of methods. */
+class ContractMethods extends MethodFinder {
+  protected override isMethod(name: string): boolean {
+    return this.ref.state.contract!.methods.has(name);
+  }
+
+  #filled(target: object): object {
+    if (!Object.isExtensible(target)) return target;
+    const methods = [...this.ref.state.contract!.methods.keys()].map((name) => [name, this.get(target, name)]);
+    return Object.freeze(Object.assign(target, Object.fromEntries(methods) as object));
+  }
+
+  static {
+    const looks = ['has', 'ownKeys', 'getOwnPropertyDescriptor', 'isExtensible'] as const;
+    const changes = ['defineProperty', 'deleteProperty', 'preventExtensions', 'setPrototypeOf'] as const;
+    for (const trap of [...looks, ...changes]) {
+      Object.assign(this.prototype, {
+        [trap](this: ContractMethods, target: object, ...rest: unknown[]): unknown {
+          return Reflect.apply(Reflect[trap], undefined, [this.#filled(target), ...rest]);
+        },
+      });
+    }
   }
 }
 

@@ -8,14 +8,14 @@ export class IdleLogins {
   readonly #groups = new Map<string, Set<ClientLogin>>();
 
   add(login: ClientLogin): void {
-    const { group } = login.source;
+    const { group } = login;
     if (group === undefined) return;
     this.delete(login);
     this.#groups.set(group, (this.#groups.get(group) ?? new Set<ClientLogin>()).add(login));
   }
 
   delete(login: ClientLogin): void {
-    const { group } = login.source;
+    const { group } = login;
     const logins = group === undefined ? undefined : this.#groups.get(group);
     if (logins?.delete(login) && logins.size === 0) this.#groups.delete(group!);
   }

@@ -10,7 +10,7 @@ import { CERTIFICATE_LOGIN, Kind } from '../../wire/protocol.js';
 import { pack } from '../../wire/writer.js';
 import { IdleLogins } from './idle-logins.js';
 import { LoginQueue } from './login-queue.js';
-import { ClientLogin, type LoginHolder, type LoginRequest, type LoginSource } from './login.js';
+import { ClientLogin, groupOf, type LoginHolder, type LoginRequest, type LoginSource } from './login.js';
 
 // So that a credential that was just refused is not sent again for every call.
 const REFUSAL_MEMORY_MS = 1000;
@@ -104,7 +104,7 @@ export class ClientLoginTable implements LoginHolder {
     if (login.open) return this.#idle.add(login);
     const { id } = login;
     this.#byId.remove(login);
-    login.stopTimer();
+    login.removed();
     this.session.outbox.write(Kind.LOGOUT, 0, id);
     // The server does not answer a renewal that is logged out.
     this.#asking.get(id)?.reject(errorOf(LOGGED_OUT));
@@ -113,7 +113,7 @@ export class ClientLoginTable implements LoginHolder {
 
   endAll(why: Refusal): void {
     for (const login of this.#byId.list()) {
-      login.stopTimer();
+      login.removed();
       this.#byId.remove(login);
     }
     this.#byKey.clear();
@@ -131,7 +131,8 @@ export class ClientLoginTable implements LoginHolder {
   }
 
   #create(source: LoginSource): ClientLogin | undefined {
-    if (source.group !== undefined) this.#idle.makeRoomIn(source.group);
+    const group = groupOf(source);
+    if (group !== undefined) this.#idle.makeRoomIn(group);
     for (const login of this.#byKey.values()) {
       if (this.size < this.maxLogins) break;
       if (login.uses === 0) login.retire();

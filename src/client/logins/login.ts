@@ -1,3 +1,4 @@
+import type { Login } from '../../access/login.js';
 import type { Runtime } from '../../calls/runtime.js';
 import { messageOf } from '../../errors.js';
 import type { GrantWindow } from '../../negotiation/offer.js';
@@ -14,6 +15,8 @@ export interface LoginSource {
   readonly key: string;
   /** Only a few idle logins of one group are kept. Default: in none. */
   readonly group?: string;
+  /** The caller in whose name it is made. It is logged out when that caller has left. Default: nobody. */
+  readonly actsFor?: Login | undefined;
   prepare(renewing: boolean): Promise<LoginRequest>;
 }
 
@@ -40,6 +43,12 @@ export interface LoginHolder {
 
 const RENEW_AFTER_FRACTION = 0.7;
 const MIN_RENEWAL_GAP_MS = 50;
+/** The group of the logins for work that goes on in the name of callers who have left. */
+const DEPARTED = 'departed';
+
+export function groupOf({ actsFor, group }: LoginSource): string | undefined {
+  return actsFor?.hasDeparted ? DEPARTED : group;
+}
 
 /** A token or grant that the server has verified. It is renewed in band, but only for a call that relies on it. */
 export class ClientLogin implements LoginHandle {
@@ -47,19 +56,26 @@ export class ClientLogin implements LoginHandle {
   uses = 0;
   window: GrantWindow | undefined;
   readonly ready: Promise<void>;
+  /** Its group among the idle logins. */
+  group: string | undefined;
   /** Its renewal fell due while no call relied on it, and is left to the next call. */
   #overdue = false;
+  #retired = false;
   #sent = '';
   #expiresAt = 0;
   #renewing: Promise<void> | undefined;
   #cancelTimer: (() => void) | undefined;
+  readonly #forgetCaller: (() => void) | undefined;
 
   constructor(
     private readonly table: LoginHolder,
     readonly id: number,
     readonly source: LoginSource,
   ) {
-    this.ready = this.#send(false).then(() => void (this.open = true));
+    this.group = groupOf(source);
+    this.#forgetCaller = source.actsFor?.onDeparture(() => (this.open ? this.retire() : (this.group = DEPARTED)));
+    // A login outlasts the request that first needed it, and must not keep that request in memory.
+    this.ready = table.runtime.detached(() => this.#send(false).then(() => void (this.open = !this.#retired)));
   }
 
   use(change: number): void {
@@ -71,6 +87,7 @@ export class ClientLogin implements LoginHandle {
   /** Takes no more calls, and is logged out when the last has ended. */
   retire(): void {
     this.open = false;
+    this.#retired = true;
     this.table.unlist(this);
     if (this.uses === 0) this.table.unused(this);
   }
@@ -79,13 +96,15 @@ export class ClientLogin implements LoginHandle {
     return (this.#renewing ??= this.#send(true).finally(() => (this.#renewing = undefined)));
   }
 
-  stopTimer(): void {
+  /** Its table has let go of it. */
+  removed(): void {
     this.#cancelTimer?.();
+    this.#forgetCaller?.();
   }
 
   async #send(renewing: boolean): Promise<void> {
     const { fields, window } = await this.source.prepare(renewing);
-    const text = JSON.stringify(fields);
+    const text = fields.token ?? JSON.stringify(fields);
     if (text === this.#sent) return this.#schedule(0.5);
     const sentAt = this.table.runtime.clock.elapsed();
     const validForMs = await this.table.ask(this, fields);
@@ -98,7 +117,7 @@ export class ClientLogin implements LoginHandle {
   /** Looks at the login again after this fraction of the time that it has left. */
   #schedule(fraction: number): void {
     const { runtime } = this.table;
-    this.stopTimer();
+    this.#cancelTimer?.();
     if (!this.table.has(this)) return;
     const delayMs = Math.max((this.#expiresAt - runtime.clock.elapsed()) * fraction, MIN_RENEWAL_GAP_MS);
     this.#cancelTimer = runtime.detached(() => runtime.clock.after(delayMs, () => this.#due()));

@@ -48,7 +48,8 @@ export function signedGrants(clock: Clock): Grants {
       return {
         // By caller, so that one who makes a scope for each call displaces nobody else at a gateway.
         group: scopes?.length ? credential.principals.join('\n') : undefined,
-        key: JSON.stringify([actingFor && numberOf(actingFor), terms]),
+        key: JSON.stringify([actingFor && numberOf(actingFor), call.terms.audience, terms]),
+        actsFor: actingFor || undefined,
         prepare: async () => (check(), grantRequest(call, credential, actual, clock.now())),
       };
     },
@@ -74,7 +75,7 @@ function widest(policy: ClientPolicy, credential: Credential, offer: Offer, now:
 }
 
 async function grantRequest(
-  { policy, constraints }: Outbound,
+  { policy, constraints, terms: { audience } }: Outbound,
   credential: Credential,
   actual: Offer,
   now: number,
@@ -83,7 +84,7 @@ async function grantRequest(
   const lapse = proof?.lapse(now);
   if (lapse) throw errorOf(lapse);
   const parent = parentGrant(credential);
-  if (proof && !parent) return { fields: { token: await proof.leave!.exchangedToken!(undefined) } };
+  if (proof && !parent) return { fields: { token: await proof.leave!.exchangedToken!(audience) } };
   const fields = parent ? { actAs: parent.chain } : {};
   if (!actual.delegation) return { fields };
 
