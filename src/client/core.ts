@@ -10,9 +10,9 @@ import { Pool } from './connections/pool.js';
 import { intercept } from './interceptors.js';
 import { TokenCache } from './logins/token-cache.js';
 import type { BaseClientOptions, Settings } from './options.js';
-import type { Routing } from './routing/picker.js';
-import { Planner, type Choice } from './routing/plan.js';
-import { routeOf } from './routing/route.js';
+import { FallbackWarnings } from './routing/fallback-warning.js';
+import { Planner, type Candidate } from './routing/plan.js';
+import { routeOf, type Routing } from './routing/route.js';
 import { RoutedCall } from './routing/routed-call.js';
 import { learnHints } from './routing/service-hints.js';
 
@@ -39,7 +39,7 @@ export class ClientCore implements Invoker {
       planner: this.planner,
       pool: this.pool,
       waiting: this.waiting,
-      warnedAt: new Map(),
+      fallbackWarnings: new FallbackWarnings(settings),
       learnHints: (...args) => learnHints(this.#routing, ...args),
     };
     this.#unsubscribe = [settings.platform, settings.policy].flatMap((source) => source?.onChange(changed) ?? []);
@@ -66,8 +66,9 @@ export class ClientCore implements Invoker {
   async negotiate(stub: StubState, method: string): Promise<SecureCallContext> {
     const route = routeOf(stub, method, this.settings.scopes.getStore());
     await learnHints(this.#routing, stub, route);
-    const { context, choices } = await this.planner.plan(stub, route.ambient, route.destinations(stub));
-    for (const choice of choices) if (asksForPostQuantum(choice.situation.constraints)) this.#noteHandshake(choice);
+    const { context, candidates } = await this.planner.plan(stub, route.ambient, route.replicas(stub));
+    for (const candidate of candidates)
+      if (asksForPostQuantum(candidate.context.constraints)) this.#noteHandshake(candidate);
     return context;
   }
 
@@ -88,10 +89,10 @@ export class ClientCore implements Invoker {
   }
 
   /** Lets `explain()` say whether calls got the key exchange that they asked for, or fell back. */
-  #noteHandshake(choice: Choice): void {
-    const handshake = choice.postQuantum ? 'the post-quantum handshake' : 'the ordinary handshake';
-    const trouble = this.pool.troubleOf(choice);
-    if (this.pool.find(choice)) handshakeNotes.set(choice.attempt.offer, `connected now, by ${handshake}`);
-    else if (trouble) handshakeNotes.set(choice.attempt.offer, `last tried in vain: ${trouble.error.message}`);
+  #noteHandshake(candidate: Candidate): void {
+    const handshake = candidate.postQuantum ? 'the post-quantum handshake' : 'the ordinary handshake';
+    const backoff = this.pool.backoffOf(candidate);
+    if (this.pool.find(candidate)) handshakeNotes.set(candidate.attempt.offer, `connected now, by ${handshake}`);
+    else if (backoff) handshakeNotes.set(candidate.attempt.offer, `last tried in vain: ${backoff.error.message}`);
   }
 }

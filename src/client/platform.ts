@@ -7,7 +7,7 @@ import type { GrantWindow, Offer } from '../negotiation/offer.js';
 import type { Logger } from '../support/logger.js';
 import type { Channel } from '../transport/channel.js';
 import type { Endpoint } from '../transport/endpoint.js';
-import type { Failure, Refusal } from '../wire/failure.js';
+import type { Refusal } from '../wire/failure.js';
 import type { LoginSource } from './logins/login.js';
 
 export interface DialRequest {
@@ -52,12 +52,6 @@ export interface Resolver {
   refresh(): Promise<void>;
 }
 
-/** One call's way round the addresses of a host. */
-export interface Rotation {
-  turn: number;
-  ruleOut(address: string, failure: Failure): void;
-}
-
 /** What differs between Node and a browser. */
 export interface Platform {
   readonly scopes: Scopes;
@@ -73,7 +67,5 @@ export interface Platform {
   dial(request: DialRequest): Promise<Dialed>;
   /** Nothing if the client does not look this endpoint's host up itself. */
   resolverFor?(endpoint: Endpoint, logger: Logger): Resolver | undefined;
-  /** Gives what `opening` gives, or after a moment nothing, and then the rotation has moved on. */
-  stagger?<T>(rotation: Rotation, address: string, opening: Promise<T>): Promise<T | undefined>;
   readonly grants?: Grants;
 }

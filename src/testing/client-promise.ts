@@ -130,7 +130,7 @@ function negotiator(
       const plan = await planner.plan(stubState(fixedTarget(reference), core, OWN_TERMS), NO_CONSTRAINTS, [
         { reference, hints, exchange },
       ]);
-      return plan.choices.map(({ attempt: { offer }, credential }) => ({
+      return plan.candidates.map(({ attempt: { offer }, credential }) => ({
         server,
         hostNamed,
         credential: credential.kind as AttemptedCall['credential'],

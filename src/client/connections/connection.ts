@@ -32,8 +32,8 @@ export interface Welcome {
   readonly time: number;
 }
 
-/** What a connection is for. */
-export interface Purpose {
+/** Where a connection leads, and what its handshake shows and checks. */
+export interface ConnectionSpec {
   readonly endpoint: Endpoint;
   readonly credential: Pick<Credential, 'kind' | 'identity'>;
   readonly byPrincipal: boolean;
@@ -43,7 +43,7 @@ export interface Purpose {
 
 export interface ConnectionOwner {
   readonly invoker: Invoker;
-  /** It takes no more calls. `why`: it did not end by this end's choice, and so its address may be in trouble. */
+  /** It takes no more calls. `why`: it did not end by this end's candidate, and so its address may be failing. */
   retired(connection: ClientConnection, why: Refusal | undefined): void;
   closed(connection: ClientConnection): void;
 }
@@ -89,12 +89,12 @@ export class ClientConnection implements End {
 
   constructor(
     runtime: Runtime,
-    readonly purpose: Purpose,
+    readonly spec: ConnectionSpec,
     readonly dialed: Dialed,
     private readonly owner: ConnectionOwner,
   ) {
-    const peer = purpose.endpoint.url;
-    homes.set((this.home = { ...purpose.endpoint }), new WeakRef(this));
+    const peer = spec.endpoint.url;
+    homes.set((this.home = { ...spec.endpoint }), new WeakRef(this));
     this.gate = {
       runtime,
       peer,
@@ -146,7 +146,7 @@ export class ClientConnection implements End {
   /** A callback's caller is the server, under the names that it proved in the handshake. */
   loginOf(): Login {
     const { server } = this.dialed;
-    const { endpoint, credential } = this.purpose;
+    const { endpoint, credential } = this.spec;
     const secure = endpoint.tls && this.welcome?.secure;
     return (this.#serverLogin ??= new Login({
       caller: callerOf(server),
@@ -155,7 +155,7 @@ export class ClientConnection implements End {
         server: credential.identity?.principals ?? [],
         integrity: secure,
         confidentiality: secure,
-        postQuantum: secure && (this.purpose.postQuantum || this.welcome.postQuantum),
+        postQuantum: secure && (this.spec.postQuantum || this.welcome.postQuantum),
       },
       hops: [],
       lapse: () => undefined,

@@ -17,12 +17,12 @@ import {
   homeOf,
   NOT_NEEDED,
   type ConnectionOwner,
-  type Purpose,
+  type ConnectionSpec,
 } from './connection.js';
 import { FreezeDetector } from './freeze-detector.js';
 
 /** An address that has been failing. */
-export interface Trouble {
+export interface Backoff {
   failures: number;
   /** On the clock's `elapsed` scale. */
   retryAt: number;
@@ -40,7 +40,7 @@ export class Pool implements ConnectionOwner {
   readonly connections = new Set<ClientConnection>();
   readonly #usable = new Map<string, ClientConnection>();
   readonly #dialling = new Map<string, { connection: Promise<ClientConnection>; controller: AbortController }>();
-  readonly #troubles = new Map<string, Trouble>();
+  readonly #backoffs = new Map<string, Backoff>();
   readonly #refusals = new Map<string, { error: RemoteError; until: number }>();
   #stopTimers: (() => void)[] = [];
   #freezes: FreezeDetector | undefined;
@@ -54,40 +54,40 @@ export class Pool implements ConnectionOwner {
   ) {}
 
   /** An open connection that does as well as a new one would. */
-  find(purpose: Purpose): ClientConnection | undefined {
-    const home = homeOf(purpose.endpoint);
-    if (home && this.connections.has(home) && home.isAged && keyOf(home.purpose) === keyOf(purpose)) return home;
-    const exact = this.#usable.get(keyOf(purpose));
+  find(spec: ConnectionSpec): ClientConnection | undefined {
+    const home = homeOf(spec.endpoint);
+    if (home && this.connections.has(home) && home.isAged && keyOf(home.spec) === keyOf(spec)) return home;
+    const exact = this.#usable.get(keyOf(spec));
     if (exact) return exact;
-    const other = this.#usable.get(keyOf({ ...purpose, byPrincipal: !purpose.byPrincipal }));
+    const other = this.#usable.get(keyOf({ ...spec, byPrincipal: !spec.byPrincipal }));
     return other?.dialed.hostProblem ? undefined : other;
   }
 
-  troubleOf(purpose: Purpose): Trouble | undefined {
-    return this.find(purpose) ? undefined : this.#troubles.get(addressOf(purpose));
+  backoffOf(spec: ConnectionSpec): Backoff | undefined {
+    return this.find(spec) ? undefined : this.#backoffs.get(addressOf(spec));
   }
 
-  async obtain(purpose: Purpose): Promise<ClientConnection> {
+  async obtain(spec: ConnectionSpec): Promise<ClientConnection> {
     if (this.isClosed) throw errorOf(CLIENT_CLOSED);
-    const key = keyOf(purpose);
-    const known = this.find(purpose) ?? this.#dialling.get(key)?.connection;
+    const key = keyOf(spec);
+    const known = this.find(spec) ?? this.#dialling.get(key)?.connection;
     if (known) return known;
     const refusal = this.#refusals.get(key);
     if (refusal && this.settings.clock.elapsed() < refusal.until) throw refusal.error;
     this.#makeRoom();
     const controller = new AbortController();
-    const connection = this.settings.detached(() => this.#dial(purpose, key, controller));
+    const connection = this.settings.detached(() => this.#dial(spec, key, controller));
     this.#dialling.set(key, { connection, controller });
     return connection;
   }
 
   retired(connection: ClientConnection, why: Refusal | undefined): void {
-    const { purpose } = connection;
-    if (this.#usable.get(keyOf(purpose)) === connection) this.#usable.delete(keyOf(purpose));
+    const { spec } = connection;
+    if (this.#usable.get(keyOf(spec)) === connection) this.#usable.delete(keyOf(spec));
     const lived = this.settings.clock.elapsed() - connection.openedAt;
     const renewing = (why?.reason === 'identity-changed' || connection.isAged) && lived > FIRST_BACKOFF_MS;
-    if (lived >= STABLE_AFTER_MS || renewing) this.#troubles.delete(addressOf(purpose));
-    if (why && !renewing) this.#noteFailure(purpose, errorOf(why));
+    if (lived >= STABLE_AFTER_MS || renewing) this.#backoffs.delete(addressOf(spec));
+    if (why && !renewing) this.#noteFailure(spec, errorOf(why));
   }
 
   closed(connection: ClientConnection): void {
@@ -101,7 +101,7 @@ export class Pool implements ConnectionOwner {
     for (const connection of [...this.connections]) {
       const lapse = connection.dialed.lapse?.(this.settings.clock.now());
       if (lapse) connection.session.close(lapse);
-      else if (!identities.includes(connection.purpose.credential.identity)) connection.retire();
+      else if (!identities.includes(connection.spec.credential.identity)) connection.retire();
     }
   }
 
@@ -133,9 +133,9 @@ export class Pool implements ConnectionOwner {
     idle.session.close(NOT_NEEDED);
   }
 
-  async #dial(purpose: Purpose, key: string, controller: AbortController): Promise<ClientConnection> {
+  async #dial(spec: ConnectionSpec, key: string, controller: AbortController): Promise<ClientConnection> {
     const { settings } = this;
-    const { endpoint, credential, byPrincipal, postQuantum } = purpose;
+    const { endpoint, credential, byPrincipal, postQuantum } = spec;
     const { signal } = controller;
     const late = `cannot connect to ${labelOf(endpoint)}: no answer within ${settings.connectTimeoutMs} ms`;
     const giveUp = (): void => controller.abort(new ConnectError(late, { reason: 'connect-timeout' }));
@@ -152,7 +152,7 @@ export class Pool implements ConnectionOwner {
       } finally {
         this.#unopened--;
       }
-      const connection = new ClientConnection(settings, purpose, dialed, this);
+      const connection = new ClientConnection(settings, spec, dialed, this);
       this.#adopt(connection);
       if (signal.aborted) connection.session.close(NOT_NEEDED);
       signal.addEventListener('abort', () => connection.session.close(NOT_NEEDED));
@@ -161,7 +161,7 @@ export class Pool implements ConnectionOwner {
       if (identity && !settings.platform.identities().includes(identity)) connection.retire();
       return connection;
     } catch (thrown) {
-      throw this.#dialFailed(purpose, key, signal.aborted ? signal.reason : thrown);
+      throw this.#dialFailed(spec, key, signal.aborted ? signal.reason : thrown);
     } finally {
       cancelTimer();
       // Not before `obtain` has listed it, even if dialling failed at once.
@@ -170,12 +170,12 @@ export class Pool implements ConnectionOwner {
     }
   }
 
-  #dialFailed(purpose: Purpose, key: string, thrown: unknown): RemoteError {
+  #dialFailed(spec: ConnectionSpec, key: string, thrown: unknown): RemoteError {
     const passOn = thrown instanceof RemoteError && thrown.code !== 'CONNECTION_LOST';
-    const message = `cannot connect to ${purpose.endpoint.url}: ${printable(messageOf(thrown))}`;
+    const message = `cannot connect to ${spec.endpoint.url}: ${printable(messageOf(thrown))}`;
     const error = passOn ? thrown : new ConnectError(message, { reason: 'unreachable', cause: thrown });
-    this.settings.logger.debug({ endpoint: purpose.endpoint.url, error: error.message }, 'could not connect');
-    if (error.code !== 'UNAUTHENTICATED') this.#noteFailure(purpose, error);
+    this.settings.logger.debug({ endpoint: spec.endpoint.url, error: error.message }, 'could not connect');
+    if (error.code !== 'UNAUTHENTICATED') this.#noteFailure(spec, error);
     else
       remember(
         this.#refusals,
@@ -186,15 +186,15 @@ export class Pool implements ConnectionOwner {
     return error;
   }
 
-  #noteFailure(purpose: Purpose, error: RemoteError): void {
+  #noteFailure(spec: ConnectionSpec, error: RemoteError): void {
     const now = this.settings.clock.elapsed();
-    const old = this.#troubles.get(addressOf(purpose));
+    const old = this.#backoffs.get(addressOf(spec));
     const notBefore = now + (error instanceof RetryLaterError ? error.retryAfterMs : 0);
     // Connections that fail together count once.
     if (old && notBefore < old.retryAt - 1) return void (old.error = error);
     const failures = old && now < old.retryAt + STABLE_AFTER_MS + this.settings.connectTimeoutMs ? old.failures + 1 : 1;
     const retryAt = notBefore + backoffMs(failures, FIRST_BACKOFF_MS, this.settings.maxBackoffMs);
-    remember(this.#troubles, addressOf(purpose), { failures, retryAt, error }, MAX_REMEMBERED);
+    remember(this.#backoffs, addressOf(spec), { failures, retryAt, error }, MAX_REMEMBERED);
   }
 
   #adopt(connection: ClientConnection): void {
@@ -218,12 +218,12 @@ export class Pool implements ConnectionOwner {
 }
 
 /** A server that fails one kind of handshake may pass another, so each counts as an address. */
-export function addressOf({ endpoint, byPrincipal, postQuantum }: Purpose): string {
+export function addressOf({ endpoint, byPrincipal, postQuantum }: ConnectionSpec): string {
   return `${labelOf(endpoint)} ${byPrincipal} ${postQuantum}`;
 }
 
 // An anonymous call never shares a connection with a token, which would tell the server whose it is.
-function keyOf(purpose: Purpose): string {
-  const { kind, identity } = purpose.credential;
-  return `${addressOf(purpose)} ${identity?.thumbprint ?? kind}`;
+function keyOf(spec: ConnectionSpec): string {
+  const { kind, identity } = spec.credential;
+  return `${addressOf(spec)} ${identity?.thumbprint ?? kind}`;
 }

@@ -13,10 +13,9 @@ import { hostProblem } from '../../transport/node/connect-errors.js';
 import { dial, isDirect, type DialSettings } from '../../transport/node/dial.js';
 import { hasHybridGroup, HYBRID_ONLY, withKeyExchangeCause } from '../../transport/node/post-quantum.js';
 import type { Refusal } from '../../wire/failure.js';
-import type { Dialed, DialRequest, Grants, Platform, Resolver, Rotation } from '../platform.js';
+import type { Dialed, DialRequest, Grants, Platform, Resolver } from '../platform.js';
 import { DnsResolver } from './dns-resolver.js';
 import { signedGrants } from './grants.js';
-import { stagger } from './stagger.js';
 
 const NOTHING = {};
 // By version of the trust and then of the identity, and shared by clients, since making one parses every root.
@@ -53,10 +52,6 @@ export class NodePlatform implements Platform {
   resolverFor(endpoint: Endpoint, logger: Logger): Resolver | undefined {
     if (endpoint.address || isIP(endpoint.host) || !isDirect(this.dialSettings, endpoint)) return undefined;
     return new DnsResolver(endpoint, this.clock, logger);
-  }
-
-  stagger<T>(rotation: Rotation, address: string, opening: Promise<T>): Promise<T | undefined> {
-    return stagger(this.clock, rotation, address, opening);
   }
 
   dial(request: DialRequest): Promise<Dialed> {

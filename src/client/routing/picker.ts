@@ -1,181 +1,252 @@
-import type { OutgoingCall } from '../../calls/outgoing-call.js';
-import { RemoteError } from '../../errors.js';
+import { ConnectError, RemoteError } from '../../errors.js';
 import { compareMerit } from '../../negotiation/ranking.js';
+import { connectDeadline } from '../../negotiation/requirements.js';
 import type { StubState } from '../../references/stub-state.js';
-import type { Clock } from '../../support/clock.js';
 import { failureOf, type Failure } from '../../wire/failure.js';
-import { addressOf, type Pool } from '../connections/pool.js';
-import type { Settings } from '../options.js';
-import type { Platform } from '../platform.js';
-import type { Choice, Plan, Planner } from './plan.js';
-import type { Destination, Route } from './route.js';
+import { addressOf } from '../connections/pool.js';
+import type { Candidate, Plan } from './plan.js';
+import type { ReadySubchannel, Replica, Route, Routing } from './route.js';
+import { subchannelFor, type Subchannel } from './subchannel.js';
 
-/** What all the calls of one client are routed with. */
-export interface Routing {
-  readonly settings: Settings;
-  readonly planner: Planner;
-  readonly pool: Pool;
-  /** Calls that have no subchannel yet. */
-  readonly waiting: Set<OutgoingCall>;
-  /** When it last warned that a server refuses a credential. */
-  readonly warnedAt: Map<string, number>;
-  learnHints(stub: StubState, route: Route, call: OutgoingCall): Promise<void>;
-}
+export type PickResult =
+  /** The subchannel is open, and has been checked against the call's constraints. */
+  | { readonly kind: 'ready'; readonly replica: Replica; readonly ready: ReadySubchannel }
+  | { readonly kind: 'failed'; readonly replica: Replica; readonly candidate: Candidate; readonly failure: Failure }
+  /** The candidate was slow to connect, or met fewer preferences than it promised. The next pick tries another. */
+  | { readonly kind: 'postponed' }
+  /** Nothing can be tried now. At `retryAt`, an address's backoff ends. */
+  | { readonly kind: 'exhausted'; readonly failure: Failure; readonly retryAt: number | undefined };
 
-export interface Step {
-  readonly destination: Destination;
-  readonly choice: Choice;
+/** A candidate, with the plan that it is from and the replica that it leads to. */
+interface Selection {
+  readonly replica: Replica;
   readonly plan: Plan;
+  readonly candidate: Candidate;
 }
 
-/** Nothing can be tried now. `retryAt`: when an address that is being given a rest may be dialled again. */
-export interface Impasse {
-  readonly failure: Failure;
-  readonly retryAt?: number;
+/** What a search through the replicas has passed by. */
+interface Search {
+  readonly failures: Failure[];
+  readonly inBackoff: Selection[];
 }
 
-/** What one call has tried, and what it tries next. */
+// As RFC 8305 advises for the addresses of one host.
+const NEXT_REPLICA_AFTER_MS = 250;
+const NO_WAY: Failure = { code: 'UNAVAILABLE', reason: undefined, message: 'no attempt is left', outcome: 'not-run' };
+
+/** Finds one call a subchannel: it selects a replica, has the call planned there, and opens the best candidate. */
 export class Picker {
-  /** Failures, by what they rule out: a choice's key, an address, or a destination. */
-  readonly #ruledOut = new Map<string | Destination, Failure>();
+  /** Why each replica, address or candidate's key has been ruled out. */
+  readonly #skipped = new Map<Replica | string, Failure>();
+  /** The URLs of endpoints that go behind the others. */
   readonly #postponed = new Set<string>();
-  /** For each address, the end of the rest that this call has waited for. */
+  /** The replicas that go behind the others, in the order in which they were passed over. */
+  readonly #passedOver = new Set<Replica>();
+  /** For each address, the end of the backoff that this call has waited for. */
   readonly #waited = new Map<string, number>();
   #metTls = false;
-  readonly #clock: Clock;
-  readonly #planner: Planner;
-  readonly #pool: Pool;
-  readonly #platform: Platform;
 
+  /** `first` is the replica to begin with. */
   constructor(
-    { settings, planner, pool }: Routing,
+    private readonly routing: Routing,
     private readonly stub: StubState,
-    readonly route: Route,
-    public turn: number,
-  ) {
-    this.#clock = settings.clock;
-    this.#planner = planner;
-    this.#pool = pool;
-    this.#platform = settings.platform;
+    private readonly route: Route,
+    private first: Replica,
+  ) {}
+
+  /** `call` is asked whether it has ended, so that nothing is opened for a call that nobody waits for. */
+  async pick(call: { readonly settled: boolean }): Promise<PickResult> {
+    const selected = await this.#select();
+    if ('kind' in selected) return selected;
+    if (call.settled) return { kind: 'postponed' };
+    const { replica, plan, candidate } = selected;
+    const { pool, planner } = this.routing;
+    let subchannel: Subchannel | undefined;
+    try {
+      const opening = subchannelFor(candidate, pool, planner.tokens);
+      subchannel = await this.#unlessSilent(selected, this.#inTime(selected, opening));
+    } catch (error) {
+      if (!(error instanceof RemoteError)) throw error;
+      return { kind: 'failed', replica, candidate, failure: failureOf(error, 'not-run') };
+    }
+    if (!subchannel || this.#postponeIfWorse(selected, subchannel)) return { kind: 'postponed' };
+    return { kind: 'ready', replica, ready: { subchannel, candidate, plan, until: plan.validUntil } };
   }
 
-  ruleOut(what: string | Destination, failure: Failure): void {
-    this.#ruledOut.set(what, failure);
+  skipReplica(replica: Replica, failure: Failure): void {
+    this.#skipped.set(replica, failure);
   }
 
-  /** The choice has been sent on, or its connection lost, so its address may be waited for once more. */
-  visited(choice: Choice): void {
-    this.#metTls ||= choice.endpoint.tls;
-    this.#waited.delete(addressOf(choice));
+  skipAddress(candidate: Candidate, failure: Failure): void {
+    this.#skipped.set(addressOf(candidate), failure);
   }
 
-  /** Puts an endpoint behind the others, once. Returns whether there is another that `better` holds for. */
-  postpone({ plan, choice }: Step, better: (other: Choice) => boolean): boolean {
-    const { url } = choice.endpoint;
-    const isOther = (other: Choice): boolean =>
-      other.endpoint.url !== url && !this.#postponed.has(other.endpoint.url) && this.#isOpen(other);
-    if (this.#postponed.has(url) || !plan.choices.some((other) => isOther(other) && better(other))) return false;
+  skipCredential(candidate: Candidate, failure: Failure): void {
+    this.#skipped.set(candidate.key, failure);
+  }
+
+  /** The call has got through to the candidate's address, so it may wait for that address's backoff once more. */
+  reached(candidate: Candidate): void {
+    this.#metTls ||= candidate.endpoint.tls;
+    this.#waited.delete(addressOf(candidate));
+  }
+
+  async #select(): Promise<Selection | PickResult> {
+    const replicas = this.route.replicas(this.stub);
+    const search: Search = { failures: [], inBackoff: [] };
+    for (const replica of this.#inOrder(replicas)) {
+      const selected = await this.#selectOn(replica, replicas.length > 1, search);
+      if (selected) return selected;
+    }
+    return this.#selectInBackoff(search);
+  }
+
+  #inOrder(replicas: readonly Replica[]): Replica[] {
+    const start = replicas.includes(this.first) ? replicas.indexOf(this.first) : this.route.turn % replicas.length;
+    const inTurn = [...replicas.slice(start), ...replicas.slice(0, start)];
+    const last = [...this.#passedOver].filter((replica) => replicas.includes(replica));
+    return [...inTurn.filter((replica) => !this.#passedOver.has(replica)), ...last];
+  }
+
+  async #selectOn(replica: Replica, hasOthers: boolean, search: Search): Promise<Selection | undefined> {
+    const { planner, pool, settings } = this.routing;
+    const skipped = this.#skipped.get(replica);
+    if (skipped) return void search.failures.push(skipped);
+    let plan: Plan;
+    try {
+      plan = await planner.planFor(replica, this.stub, this.route.ambient);
+    } catch (error) {
+      if (!(error instanceof RemoteError)) throw error;
+      return void search.failures.push(failureOf(error, 'not-run'));
+    }
+    const rank = ({ endpoint }: Candidate): number => Number(this.#postponed.has(endpoint.url));
+    for (const candidate of plan.candidates.toSorted((a, b) => rank(a) - rank(b))) {
+      const failure = this.#failureOf(candidate);
+      if (failure) search.failures.push(failure);
+      if (!this.#mayTry(candidate)) continue;
+      this.#metTls ||= candidate.endpoint.tls;
+      const backoff = pool.backoffOf(candidate);
+      const mayDial = !backoff || settings.clock.elapsed() >= backoff.retryAt;
+      if (!backoff || (mayDial && !hasOthers)) return { replica, plan, candidate: this.#orConnected(plan, candidate) };
+      // While other replicas answer, no call waits to learn whether this replica is back.
+      if (mayDial && !search.inBackoff.some((each) => each.replica === replica))
+        pool.obtain(candidate).catch(() => undefined);
+      search.inBackoff.push({ replica, plan, candidate });
+    }
+    if (plan.tokenProblem) search.failures.push(failureOf(plan.tokenProblem, 'not-run'));
+    return undefined;
+  }
+
+  /** Every candidate that is left has failed to connect lately. */
+  #selectInBackoff({ inBackoff, failures }: Search): Selection | PickResult {
+    const { pool, settings } = this.routing;
+    let soonest: { address: string; retryAt: number } | undefined;
+    for (const selection of inBackoff) {
+      const backoff = pool.backoffOf(selection.candidate);
+      if (!backoff || settings.clock.elapsed() >= backoff.retryAt) return selection;
+      failures.push(failureOf(backoff.error, 'not-run'));
+      const address = addressOf(selection.candidate);
+      // Each call gets one fresh dial of an address. If another call's dial has failed meanwhile, that dial counts.
+      const hasDialLeft = (this.#waited.get(address) ?? backoff.retryAt) === backoff.retryAt;
+      if (hasDialLeft && backoff.retryAt < (soonest?.retryAt ?? Infinity))
+        soonest = { address, retryAt: backoff.retryAt };
+    }
+    if (soonest) this.#waited.set(soonest.address, soonest.retryAt);
+    return { kind: 'exhausted', failure: summaryOf(failures), retryAt: soonest?.retryAt };
+  }
+
+  /** An open connection to another endpoint is reused if it does just as well, under the same identity. */
+  #orConnected({ candidates }: Plan, best: Candidate): Candidate {
+    const { pool } = this.routing;
+    if (pool.find(best)) return best;
+    const isAsGood = (other: Candidate): boolean =>
+      other.credential === best.credential && compareMerit(other.attempt, best.attempt) === 0;
+    return candidates.find((other) => isAsGood(other) && this.#isAhead(other) && pool.find(other)) ?? best;
+  }
+
+  /** Past a required connect deadline it rejects. Past a preferred one it gives nothing, if another endpoint is left. */
+  #inTime(selection: Selection, opening: Promise<Subchannel>): Promise<Subchannel | undefined> {
+    const { candidate } = selection;
+    const { clock } = this.routing.settings;
+    const { require, prefer } = candidate.context.constraints;
+    const now = clock.now();
+    const [required, preferred] = [connectDeadline(require, now), connectDeadline(prefer, now)];
+    if ((required ?? preferred) === undefined || this.routing.pool.find(candidate)) return opening;
+    return new Promise((resolve, reject) => {
+      const message = `cannot connect to ${candidate.endpoint.url} within the required connection time`;
+      const giveUp = (): void => reject(new ConnectError(message, { reason: 'connect-deadline' }));
+      const moveOn = (): unknown => this.#postpone(selection, () => true) && resolve(undefined);
+      const timers = [
+        clock.after((required ?? Infinity) - now, giveUp),
+        clock.after((preferred ?? Infinity) - now, moveOn),
+      ];
+      opening.finally(() => timers.forEach((cancel) => cancel())).then(resolve, reject);
+      if (required !== undefined && required <= now) giveUp();
+    });
+  }
+
+  /** An address that DNS still lists may belong to nothing, and stay silent. Its dial goes on while the next is tried. */
+  #unlessSilent({ replica, candidate }: Selection, opening: Promise<Subchannel | undefined>): typeof opening {
+    const { pool, settings } = this.routing;
+    if (!candidate.endpoint.address || pool.find(candidate)) return opening;
+    opening.then(
+      () => this.#passedOver.delete((this.first = replica)),
+      (error: RemoteError) => {
+        const timedOut = error.reason === 'connect-timeout' || error.reason === 'connect-deadline';
+        if (timedOut) this.skipAddress(candidate, failureOf(error, 'not-run'));
+      },
+    );
+    return new Promise((resolve, reject) => {
+      const cancel = settings.clock.after(NEXT_REPLICA_AFTER_MS, () => {
+        this.#passOver(replica);
+        resolve(undefined);
+      });
+      opening.finally(cancel).then(resolve, reject);
+    });
+  }
+
+  #passOver(replica: Replica): void {
+    this.#passedOver.delete(replica);
+    this.#passedOver.add(replica);
+  }
+
+  /** The handshake may show that an endpoint meets fewer preferences than another endpoint promises to. */
+  #postponeIfWorse(selection: Selection, { confirmed }: Subchannel): boolean {
+    const promisesMore = ({ attempt }: Candidate): boolean => attempt.preferences.length > confirmed.preferences.length;
+    return promisesMore(selection.candidate) && this.#postpone(selection, promisesMore);
+  }
+
+  /** Puts an endpoint behind the others, once, and only if another endpoint has a candidate that `isBetter`. */
+  #postpone({ plan, candidate }: Selection, isBetter: (other: Candidate) => boolean): boolean {
+    const { url } = candidate.endpoint;
+    const isRival = (other: Candidate): boolean =>
+      other.endpoint.url !== url && this.#isAhead(other) && isBetter(other);
+    if (this.#postponed.has(url) || !plan.candidates.some(isRival)) return false;
     this.#postponed.add(url);
     return true;
   }
 
-  isPostponed({ endpoint }: Choice): boolean {
-    return this.#postponed.has(endpoint.url);
+  #isAhead(candidate: Candidate): boolean {
+    return this.#mayTry(candidate) && !this.#postponed.has(candidate.endpoint.url);
   }
 
-  /** Gives nothing if one of a host's addresses is slow to connect, so that the call tries the next. */
-  staggered<T>(choice: Choice, opening: Promise<T>): Promise<T | undefined> {
-    if (!choice.endpoint.address || this.#pool.find(choice)) return opening;
-    return this.#platform.stagger?.(this, addressOf(choice), opening) ?? opening;
+  #mayTry(candidate: Candidate): boolean {
+    return !this.#failureOf(candidate) && !this.#isDowngrade(candidate);
   }
 
-  async next(): Promise<Step | Impasse> {
-    const destinations = this.route.destinations(this.stub);
-    const failures: Failure[] = [];
-    const troubled: Step[] = [];
-    for (let i = 0; i < destinations.length; i++) {
-      const destination = destinations[(this.turn + i) % destinations.length]!;
-      const step = await this.#nextOn(destination, destinations.length > 1, failures, troubled);
-      if (step) return step;
-    }
-    return this.#amongTroubled(troubled, failures);
+  /** Whoever can break a TLS connection must not be able to push the call onto a plain connection. */
+  #isDowngrade({ endpoint }: Candidate): boolean {
+    return this.#metTls && !endpoint.tls;
   }
 
-  async #nextOn(
-    destination: Destination,
-    hasReplicas: boolean,
-    failures: Failure[],
-    troubled: Step[],
-  ): Promise<Step | undefined> {
-    const ruledOut = this.#ruledOut.get(destination);
-    if (ruledOut) return void failures.push(ruledOut);
-    let plan: Plan;
-    try {
-      plan = await destination.plan(this.#planner, this.stub, this.route.ambient, this.#clock.elapsed());
-    } catch (error) {
-      if (!(error instanceof RemoteError)) throw error;
-      return void failures.push(failureOf(error, 'not-run'));
-    }
-    const later = (choice: Choice): number => Number(this.isPostponed(choice));
-    for (const choice of plan.choices.toSorted((a, b) => later(a) - later(b))) {
-      const failure = this.#failureOf(choice);
-      if (failure) failures.push(failure);
-      if (!this.#isOpen(choice)) continue;
-      this.#metTls ||= choice.endpoint.tls;
-      const trouble = this.#pool.troubleOf(choice);
-      const resting = trouble && this.#clock.elapsed() < trouble.retryAt;
-      if (!trouble || (!resting && !hasReplicas))
-        return { destination, plan, choice: this.#alreadyConnected(plan, choice) };
-      // While other replicas answer, no call waits to learn whether this one is back.
-      if (!resting && !troubled.some((step) => step.destination === destination))
-        this.#pool.obtain(choice).catch(() => undefined);
-      troubled.push({ destination, plan, choice });
-    }
-    if (plan.tokenProblem) failures.push(failureOf(plan.tokenProblem, 'not-run'));
-    return undefined;
-  }
-
-  #amongTroubled(steps: Step[], failures: Failure[]): Step | Impasse {
-    let soonest: { address: string; retryAt: number } | undefined;
-    for (const step of steps) {
-      const trouble = this.#pool.troubleOf(step.choice);
-      const address = addressOf(step.choice);
-      const waitedFor = this.#waited.get(address);
-      if (!trouble || this.#clock.elapsed() >= trouble.retryAt) return step;
-      failures.push(failureOf(trouble.error, 'not-run'));
-      // Each call gets one fresh try at an address: if another call's has just failed, that was it.
-      const fresh = waitedFor === undefined || waitedFor === trouble.retryAt;
-      if (fresh && trouble.retryAt < (soonest?.retryAt ?? Infinity)) soonest = { address, retryAt: trouble.retryAt };
-    }
-    if (soonest) this.#waited.set(soonest.address, soonest.retryAt);
-    return { failure: summary(failures), retryAt: soonest?.retryAt };
-  }
-
-  /** An open connection to another endpoint is reused if it does just as well, under the same identity. */
-  #alreadyConnected({ choices }: Plan, choice: Choice): Choice {
-    if (this.#pool.find(choice)) return choice;
-    const isAsGood = (other: Choice): boolean =>
-      other.credential === choice.credential && compareMerit(other.attempt, choice.attempt) === 0;
-    const serves = (other: Choice): boolean =>
-      this.#isOpen(other) && !this.isPostponed(other) && !!this.#pool.find(other);
-    return choices.find((other) => isAsGood(other) && serves(other)) ?? choice;
-  }
-
-  #failureOf(choice: Choice): Failure | undefined {
-    return this.#ruledOut.get(choice.key) ?? this.#ruledOut.get(addressOf(choice));
-  }
-
-  // Whoever can break a TLS connection must not be able to push the call onto a plain one.
-  #isOpen(choice: Choice): boolean {
-    return !this.#failureOf(choice) && (choice.endpoint.tls || !this.#metTls);
+  #failureOf(candidate: Candidate): Failure | undefined {
+    return this.#skipped.get(candidate.key) ?? this.#skipped.get(addressOf(candidate));
   }
 }
 
-/** The failure of the best attempt, with a word on the others. */
-function summary(failures: Failure[]): Failure {
+/** The failure of the best candidate, with a word on the others. */
+function summaryOf(failures: Failure[]): Failure {
   const [first = NO_WAY] = failures;
   const others = [...new Set(failures.map(({ message }) => message))].slice(1, 4);
   return others.length === 0 ? first : { ...first, message: `${first.message} (other attempts: ${others.join('; ')})` };
 }
-
-const NO_WAY: Failure = { code: 'UNAVAILABLE', reason: undefined, message: 'no attempt is left', outcome: 'not-run' };

@@ -1,53 +1,71 @@
-import { credentialsOf, lapseOf, outbound, withoutDelegation, type Credential } from '../../access/outbound.js';
+import {
+  credentialsOf,
+  lapseOf,
+  outbound,
+  parentGrant,
+  whyWithheld,
+  withoutDelegation,
+  type Credential,
+  type Outbound,
+} from '../../access/outbound.js';
 import { NO_CONSTRAINTS, unite, type ConstraintSet } from '../../constraints/sourced.js';
 import type { RemoteError } from '../../errors.js';
 import type { SecureCallContext } from '../../negotiation/context.js';
+import { isScope } from '../../negotiation/grant-scopes.js';
 import { negotiate } from '../../negotiation/negotiate.js';
-import type { Offer } from '../../negotiation/offer.js';
+import type { GrantWindow, Offer } from '../../negotiation/offer.js';
 import type { Attempt } from '../../negotiation/ranking.js';
-import { dependsOnTime } from '../../negotiation/requirements.js';
+import { asksForPostQuantum, dependsOnTime } from '../../negotiation/requirements.js';
 import type { Hints, Reference } from '../../references/reference.js';
 import type { StubState, Target } from '../../references/stub-state.js';
-import type { Endpoint } from '../../transport/endpoint.js';
+import type { Clock } from '../../support/clock.js';
+import { labelOf, type Endpoint } from '../../transport/endpoint.js';
 import { errorOf } from '../../wire/failure.js';
-import type { Purpose } from '../connections/connection.js';
+import type { ConnectionSpec } from '../connections/connection.js';
 import type { TokenCache } from '../logins/token-cache.js';
 import type { Settings } from '../options.js';
-import { offersOf, type Situation } from './offers.js';
+import type { Platform } from '../platform.js';
 
 /** One object that a call could go to, with the latest that its server has said about the method. */
-export interface Callee {
+export interface ReplicaHints {
   readonly reference: Reference;
   readonly hints: Hints | undefined;
   readonly exchange: readonly string[];
 }
 
-/** An attempt, with all that it takes to make it. */
-export interface Choice extends Purpose {
+/** A negotiated attempt, with the endpoint and the credential that it takes. */
+export interface Candidate extends ConnectionSpec {
   readonly attempt: Attempt;
   readonly credential: Credential;
-  readonly situation: Situation;
-  /** Equal for the same choice in a later plan. */
+  readonly context: OfferContext;
+  /** Equal for the same candidate in a later plan. */
   readonly key: string;
 }
 
 /** The outcome of one negotiation. */
 export interface Plan {
   readonly context: SecureCallContext;
-  readonly choices: readonly Choice[];
+  readonly candidates: readonly Candidate[];
   /** The planner's epoch when it was made. */
   readonly epoch: number;
   /** On the clock's `elapsed` scale. */
   readonly validUntil: number;
-  /** Why there is no token among the choices. */
+  /** Why there is no token among the candidates. */
   readonly tokenProblem: RemoteError | undefined;
+}
+
+/** A plan that later calls reuse, from the moment when its making begins. */
+export interface CachedPlan {
+  readonly promise: Promise<Plan>;
+  readonly epoch: number;
+  validUntil: number;
 }
 
 const PLAN_LIFETIME_MS = 60_000;
 const BRIEF_LIFETIME_MS = 1000;
 const MAX_NAMED_HOSTS = 10_000;
 
-/** Turns a call's constraints and the client's credentials into ordered choices. */
+/** Turns a call's constraints and the client's credentials into ordered candidates. */
 export class Planner {
   /** Grows whenever an earlier plan may have become wrong. */
   epoch = 0;
@@ -67,8 +85,25 @@ export class Planner {
     }
   }
 
-  /** With several callees, a balancer picks among them. */
-  async plan({ target, terms }: StubState, ambient: ConstraintSet, callees: readonly Callee[]): Promise<Plan> {
+  /** The replica's last plan while that holds, and otherwise a new plan. */
+  planFor(
+    replica: ReplicaHints & { plan: CachedPlan | undefined },
+    stub: StubState,
+    ambient: ConstraintSet,
+  ): Promise<Plan> {
+    const last = replica.plan;
+    if (last?.epoch === this.epoch && this.settings.clock.elapsed() < last.validUntil) return last.promise;
+    const promise = this.plan(stub, ambient, [replica]);
+    const cached = (replica.plan = { promise, epoch: this.epoch, validUntil: Infinity });
+    promise.then(
+      ({ validUntil }) => (cached.validUntil = validUntil),
+      () => (cached.validUntil = 0),
+    );
+    return promise;
+  }
+
+  /** With several replicas, a balancer picks among them. */
+  async plan({ target, terms }: StubState, ambient: ConstraintSet, replicas: readonly ReplicaHints[]): Promise<Plan> {
     const { settings } = this;
     const { platform, clock } = settings;
     let tokenProblem: RemoteError | undefined;
@@ -82,15 +117,15 @@ export class Planner {
       tokens: token ? [token] : [],
       isDelegate: (grant, identity) => platform.grants?.isDelegate(grant, identity) ?? false,
     });
-    const bound = outbound(settings, terms, ambient, unite(...callees.map(({ hints }) => hints ?? NO_CONSTRAINTS)));
+    const bound = outbound(settings, terms, ambient, unite(...replicas.map(({ hints }) => hints ?? NO_CONSTRAINTS)));
     const call = target.isProbe ? withoutDelegation(bound) : bound;
     const { constraints, byPrincipal } = call;
-    const ways = new Map<Offer, Omit<Choice, 'attempt'>>();
-    const endpoints = callees.flatMap(({ reference, exchange }) => {
-      const situation = { ...call, platform, clock, exchange };
+    const ways = new Map<Offer, Omit<Candidate, 'attempt'>>();
+    const endpoints = replicas.flatMap(({ reference, exchange }) => {
+      const context = { ...call, platform, clock, exchange };
       return endpointsOf(target, reference).map((endpoint) =>
         credentials.flatMap((credential) =>
-          offersOf(situation, endpoint, credential, now).map((offer) => {
+          offersOf(context, endpoint, credential, now).map((offer) => {
             const { label, delegation, delegationScopes, postQuantum = false } = offer;
             // The handshake is no part of it: a credential that is refused over one would be over the other too.
             const key = [
@@ -100,23 +135,23 @@ export class Planner {
               !delegation,
               !delegationScopes,
             ].join();
-            ways.set(offer, { endpoint, credential, situation, byPrincipal, postQuantum, key });
+            ways.set(offer, { endpoint, credential, context, byPrincipal, postQuantum, key });
             return offer;
           }),
         ),
       );
     });
 
-    let context: SecureCallContext;
+    let negotiated: SecureCallContext;
     try {
-      const order = callees.length > 1 ? 'any' : 'ranked';
-      context = negotiate({ ...constraints, endpoints, order, permissions: settings.permissions, now });
+      const order = replicas.length > 1 ? 'any' : 'ranked';
+      negotiated = negotiate({ ...constraints, endpoints, order, permissions: settings.permissions, now });
     } catch (error) {
       throw tokenProblem ?? error;
     }
     const lifetime = tokenProblem || dependsOnTime(constraints) ? BRIEF_LIFETIME_MS : PLAN_LIFETIME_MS;
-    const choices = context.attempts.map((attempt) => ({ attempt, ...ways.get(attempt.offer)! }));
-    return { context, choices, epoch: this.epoch, validUntil: clock.elapsed() + lifetime, tokenProblem };
+    const candidates = negotiated.attempts.map((attempt) => ({ attempt, ...ways.get(attempt.offer)! }));
+    return { context: negotiated, candidates, epoch: this.epoch, validUntil: clock.elapsed() + lifetime, tokenProblem };
   }
 }
 
@@ -124,4 +159,54 @@ export class Planner {
 function endpointsOf(target: Target, { server, endpoints }: Reference): readonly Endpoint[] {
   const inUse = target.reachedAt.get(server);
   return inUse ? [inUse, ...endpoints.filter(({ url }) => url !== inUse.url)] : endpoints;
+}
+
+/** All that decides the offers of one call at one server, beside the endpoint and the credential. */
+export interface OfferContext extends Outbound {
+  readonly platform: Platform;
+  readonly clock: Clock;
+  /** The issuers whose tokens the server can exchange. */
+  readonly exchange: readonly string[];
+}
+
+/** What a credential can offer at an endpoint: without delegation, and with it where that is possible. */
+function offersOf(context: OfferContext, endpoint: Endpoint, credential: Credential, now: number): Offer[] {
+  if (credential.identity && !endpoint.tls) return [];
+  const plain: Offer = {
+    client: credential.principals,
+    server: endpoint.tls ? context.platform.serverNames(endpoint) : [],
+    integrity: endpoint.tls,
+    confidentiality: endpoint.tls,
+    label: `${labelOf(endpoint)} (${credential.kind})`,
+  };
+  const delegation = widestGrant(context, credential, plain, now);
+  const offers = [plain, ...(delegation ? byScope(context, credential, { ...plain, delegation }) : [])];
+  // It takes a connection of its own, so it is offered only to a call that asks for it.
+  if (endpoint.tls && asksForPostQuantum(context.constraints) && context.platform.hasPostQuantum()) {
+    offers.push(...offers.map((offer) => ({ ...offer, postQuantum: true })));
+  }
+  return offers.map((offer) => {
+    const withheld = whyWithheld(context, endpoint, credential, offer);
+    return withheld === undefined ? offer : { ...offer, withheld };
+  });
+}
+
+/** Token exchange has no scopes. A server may refuse a scoped grant, so a mere preference leaves one to fall back on. */
+function byScope({ constraints: { require, prefer } }: OfferContext, credential: Credential, offer: Offer): Offer[] {
+  const addingNone = { ...offer, delegationScopes: parentGrant(credential)?.scopes ?? [] };
+  if (credential.kind === 'token') return [[...require, ...prefer].some(isScope) ? addingNone : offer];
+  return prefer.some(isScope) ? [offer, addingNone] : [offer];
+}
+
+export function widestGrant(
+  { policy, platform, exchange }: OfferContext,
+  credential: Credential,
+  offer: Offer,
+  now: number,
+): GrantWindow | undefined {
+  if (credential.kind === 'token') {
+    const { issuer, expiresAt } = credential.token;
+    return exchange.includes(issuer) ? { notBefore: now, notAfter: expiresAt } : undefined;
+  }
+  return platform.grants?.widest(policy, credential, offer, now);
 }

@@ -1,29 +1,45 @@
+// What a client remembers from one call to the next.
+import type { OutgoingCall } from '../../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../../constraints/sourced.js';
 import { hintsToJSON } from '../../exports/hints.js';
 import type { Ambient } from '../../exports/inherited.js';
 import { hintsOf, parseHints, parseIssuers, type Hints, type Reference } from '../../references/reference.js';
 import type { StubState } from '../../references/stub-state.js';
-import type { Callee, Choice, Plan, Planner } from './plan.js';
+import type { Pool } from '../connections/pool.js';
+import type { Settings } from '../options.js';
+import type { FallbackWarnings } from './fallback-warning.js';
+import type { CachedPlan, Candidate, Plan, Planner, ReplicaHints } from './plan.js';
 import { SendOrder } from './send-order.js';
 import type { Subchannel } from './subchannel.js';
 
-/** A subchannel that calls may take without further thought. */
-export interface Ready {
+/** What all the calls of one client are routed with. */
+export interface Routing {
+  readonly settings: Settings;
+  readonly planner: Planner;
+  readonly pool: Pool;
+  /** Calls that have no subchannel yet. */
+  readonly waiting: Set<OutgoingCall>;
+  readonly fallbackWarnings: FallbackWarnings;
+  learnHints(stub: StubState, route: Route, call: OutgoingCall): Promise<void>;
+}
+
+/** An open subchannel with the plan behind it. Calls take it without negotiating, until the plan is too old. */
+export interface ReadySubchannel {
   readonly subchannel: Subchannel;
-  readonly choice: Choice;
+  readonly candidate: Candidate;
   readonly plan: Plan;
   /** On the clock's `elapsed` scale. */
   readonly until: number;
 }
 
 /** How one method is called on one replica. It keeps the plan, and the subchannel that works. */
-export class Destination implements Callee {
+export class Replica implements ReplicaHints {
   hints: Hints | undefined;
   exchange: readonly string[];
-  ready: Ready | undefined;
+  ready: ReadySubchannel | undefined;
   /** The head of a call on the ready subchannel, which is the same from call to call. */
-  head: { bytes: Uint8Array; ready: Ready; timeoutMs: number } | undefined;
-  #plan: { promise: Promise<Plan>; epoch: number; validUntil: number } | undefined;
+  head: { bytes: Uint8Array; ready: ReadySubchannel; timeoutMs: number } | undefined;
+  plan: CachedPlan | undefined;
 
   constructor(
     readonly reference: Reference,
@@ -31,17 +47,6 @@ export class Destination implements Callee {
   ) {
     this.hints = hintsOf(reference, method);
     this.exchange = reference.exchange;
-  }
-
-  plan(planner: Planner, stub: StubState, ambient: ConstraintSet, elapsed: number): Promise<Plan> {
-    if (this.#plan?.epoch === planner.epoch && elapsed < this.#plan.validUntil) return this.#plan.promise;
-    const promise = planner.plan(stub, ambient, [this]);
-    const entry = (this.#plan = { promise, epoch: planner.epoch, validUntil: Infinity });
-    promise.then(
-      ({ validUntil }) => (entry.validUntil = validUntil),
-      () => (entry.validUntil = 0),
-    );
-    return promise;
   }
 
   /** Takes the hints that came with a refusal. */
@@ -53,7 +58,7 @@ export class Destination implements Callee {
     if (text(hints, exchange) === text(this.hints, this.exchange)) return;
     this.hints = hints;
     this.exchange = exchange;
-    this.#plan = this.ready = undefined;
+    this.plan = this.ready = undefined;
   }
 }
 
@@ -62,9 +67,9 @@ export class Route {
   /** The request for a service's hints that its calls are waiting for. */
   learning: Promise<void> | undefined;
   #references: readonly Reference[] | undefined;
-  #destinations: readonly Destination[] = [];
+  #replicas: readonly Replica[] = [];
   // Clients that start together should not all begin with the same replica.
-  #turn = Math.floor(Math.random() * 1024);
+  turn = Math.floor(Math.random() * 1024);
 
   constructor(
     readonly method: string,
@@ -73,34 +78,42 @@ export class Route {
   ) {}
 
   /** One for each replica. */
-  destinations({ target }: StubState): readonly Destination[] {
+  replicas({ target }: StubState): readonly Replica[] {
     const references = target.references();
     if (references !== this.#references) {
-      const known = new Map(this.#destinations.map((each) => [each.reference, each]));
-      this.#destinations = references.map((each) => known.get(each) ?? new Destination(each, this.method));
+      const known = new Map(this.#replicas.map((each) => [each.reference, each]));
+      this.#replicas = references.map((each) => known.get(each) ?? new Replica(each, this.method));
       this.#references = references;
     }
-    return this.#destinations;
+    return this.#replicas;
   }
 
   /** Counts up, so that calls go round the replicas. */
   nextTurn(): number {
-    return (this.#turn = (this.#turn + 1) & 0x3fffffff);
+    return (this.turn = (this.turn + 1) & 0x3fffffff);
   }
+}
+
+/** The routes of the stubs that share one cache: by the key of the `constrained` scope, and then by method. */
+interface Routes {
+  readonly byScope: Map<string, Map<string, Route>>;
+  readonly order: SendOrder;
+  size: number;
 }
 
 const MAX_ROUTES = 512;
 
 export function routeOf({ cache }: StubState, method: string, scope: Ambient | undefined): Route {
-  cache.routes ??= { byKey: new Map(), order: new SendOrder() };
-  const { byKey, order } = cache.routes as { byKey: Map<string, Route>; order: SendOrder };
-  const key = scope?.key ? JSON.stringify([method, scope.key]) : method;
-  let route = byKey.get(key);
-  const ambient = scope?.key ? scope.constraints : NO_CONSTRAINTS;
-  // A method could be named like the key of another, whose constraints it must neither get nor lend.
-  if (route?.method !== method) {
-    if (byKey.size >= MAX_ROUTES) byKey.clear();
-    byKey.set(key, (route = new Route(method, ambient, order)));
+  const routes = (cache.routes ??= { byScope: new Map(), order: new SendOrder(), size: 0 }) as Routes;
+  const { byScope, order } = routes;
+  const key = scope?.key ?? '';
+  const known = byScope.get(key)?.get(method);
+  if (known) return known;
+  if (++routes.size > MAX_ROUTES) {
+    byScope.clear();
+    routes.size = 1;
   }
+  const route = new Route(method, scope?.key ? scope.constraints : NO_CONSTRAINTS, order);
+  byScope.set(key, (byScope.get(key) ?? new Map<string, Route>()).set(method, route));
   return route;
 }

@@ -2,31 +2,37 @@ import { lapseOf } from '../../access/outbound.js';
 import type { Standing } from '../../calls/call.js';
 import { OutgoingCall } from '../../calls/outgoing-call.js';
 import type { Scope } from '../../calls/scope.js';
-import { RemoteError } from '../../errors.js';
+import { messageOf, RemoteError } from '../../errors.js';
 import { CALLBACK_DEFAULTS } from '../../exports/inherited.js';
 import type { CallOptions, StubState } from '../../references/stub-state.js';
-import { failureOf, type Failure } from '../../wire/failure.js';
-import { Picker, type Routing } from './picker.js';
-import { Retrier } from './retrier.js';
-import { routeOf, type Destination, type Ready, type Route } from './route.js';
+import { errorOf, failureOf, type Failure } from '../../wire/failure.js';
+import { overLimit } from '../../wire/problems.js';
+import { CLIENT_CLOSED } from '../connections/connection.js';
+import { afterFailure, refusesCredential, type Decision } from './after-failure.js';
+import { AttemptHistory, type AttemptFailure } from './attempt-history.js';
+import { Picker } from './picker.js';
+import { routeOf, type ReadySubchannel, type Replica, type Route, type Routing } from './route.js';
 import type { Place } from './send-order.js';
-import { isUsable } from './subchannel.js';
+import { discardCredential, isUsable } from './subchannel.js';
 
-// After this long, a better attempt that was refused is tried again.
+// After this long, a better candidate that was refused is tried again.
 const FALLBACK_MS = 5000;
 // A client answers to no admission of its own.
 const UNCONDITIONAL: Standing = { peerPrincipals: [], problem: () => undefined };
 
-/** A client's call: it takes the subchannel that is ready, and otherwise has a {@link Retrier} find one. */
+/** A client's call. It takes the subchannel that is ready, and otherwise makes one attempt after another. */
 export class RoutedCall extends OutgoingCall {
   readonly standing = UNCONDITIONAL;
   protected readonly outer = CALLBACK_DEFAULTS;
   readonly #route: Route;
-  readonly #turn: number;
-  #destination: Destination | undefined;
-  #ready: Ready | undefined;
-  #retrier: Retrier | undefined;
+  #replica: Replica | undefined;
+  /** The subchannel that the call is on. */
+  #ready: ReadySubchannel | undefined;
+  // A call that takes the ready subchannel and succeeds needs none of these.
+  #lazyHistory: AttemptHistory | undefined;
+  #lazyPicker: Picker | undefined;
   #place: Place | undefined;
+  #cancelWait: (() => void) | undefined;
 
   constructor(
     private readonly routing: Routing,
@@ -37,45 +43,115 @@ export class RoutedCall extends OutgoingCall {
   ) {
     super(routing.settings, stub, method, metadata, routing.settings.callDefaults, scope);
     this.#route = routeOf(stub, method, scope);
-    this.#turn = this.#route.nextTurn();
+  }
+
+  get #history(): AttemptHistory {
+    return (this.#lazyHistory ??= new AttemptHistory(this.routing, this));
+  }
+
+  get #picker(): Picker {
+    return (this.#lazyPicker ??= new Picker(this.routing, this.stub, this.#route, this.#replica!));
   }
 
   protected dispatch(): void {
     this.routing.pool.retireIfFrozen();
     const { order } = this.#route;
-    const destinations = this.#route.destinations(this.stub);
-    const destination = destinations[this.#turn % destinations.length]!;
-    const { ready } = destination;
-    const holds = ready && ready.plan.epoch === this.routing.planner.epoch && this.startedAt < ready.until;
-    if (holds && order.isEmpty && isUsable(ready.subchannel) && !lapseOf(this.stub.terms, this.runtime.clock)) {
-      return this.#send(destination, ready, this.#headOn(destination, ready));
+    const replicas = this.#route.replicas(this.stub);
+    const replica = (this.#replica = replicas[this.#route.nextTurn() % replicas.length]!);
+    const { ready } = replica;
+    const holds = ready && this.startedAt < ready.until && this.#isCurrent(ready);
+    if (holds && order.isEmpty && !lapseOf(this.stub.terms, this.runtime.clock)) {
+      return this.#send(replica, ready, this.#headOn(replica, ready));
     }
     // Calls that are spread over replicas have no order to keep.
-    if (destinations.length === 1) this.#place = order.join();
-    void this.#retry().advance();
+    if (replicas.length === 1) this.#place = order.join();
+    void this.#attemptUntilSent(undefined);
   }
 
-  #retry(): Retrier {
-    const { routing } = this;
-    const send = (destination: Destination, ready: Ready): void => {
-      const { connection, login } = ready.subchannel;
-      if (ready.choice === ready.plan.choices[0]) destination.ready = ready;
-      this.stub.target.reached?.(connection.welcome.server, ready.choice.endpoint);
-      this.#send(
-        destination,
-        ready,
-        this.head(login.id, destination.reference.object, this.deadline - this.runtime.clock.elapsed()),
-      );
-      this.#place?.leave();
-    };
-    this.#retrier ??= new Retrier(
-      routing,
-      this,
-      new Picker(routing, this.stub, this.#route, this.#turn),
-      this.#place?.turn,
-      send,
-    );
-    return this.#retrier;
+  /** The attempt loop. It ends when the call has been sent or has failed, and `failed` enters it again. */
+  async #attemptUntilSent(failed: AttemptFailure | undefined): Promise<void> {
+    const { spent } = this.#history;
+    try {
+      do {
+        if (failed) {
+          const decision = afterFailure(failed, spent);
+          spent[decision] = (spent[decision] ?? 0) + 1;
+          const wait = this.#apply(decision, failed);
+          if (wait) await wait;
+        }
+        failed = this.settled ? undefined : await this.#attempt();
+      } while (failed && !this.settled);
+    } catch (error) {
+      const known = error instanceof RemoteError ? error : new RemoteError('INTERNAL', messageOf(error));
+      this.reject(failureOf(known, 'not-run'), known === error ? known.cause : error);
+    }
+  }
+
+  /** Picks a subchannel and sends the call on it. Gives nothing if the call has been sent, or has ended meanwhile. */
+  async #attempt(): Promise<AttemptFailure | undefined> {
+    const { service, isProbe } = this.stub.target;
+    this.#joinWaiting();
+    while (!this.settled) {
+      if (service && !isProbe) await this.routing.learnHints(this.stub, this.#route, this);
+      const pick = await this.#picker.pick(this);
+      switch (pick.kind) {
+        case 'postponed':
+          continue;
+        case 'exhausted':
+          return this.#history.pickFailed(pick.failure, pick.retryAt);
+        case 'failed':
+          return this.#history.connectFailed(pick.replica, pick.candidate, pick.failure);
+        case 'ready':
+          await this.#place?.turn;
+          return this.settled ? undefined : this.#sendIfCurrent(pick.replica, pick.ready);
+      }
+    }
+    return undefined;
+  }
+
+  /** Gives a promise if the next attempt has to wait. */
+  #apply(decision: Decision, failed: AttemptFailure): Promise<void> | undefined {
+    const picker = this.#picker;
+    const { renewed, renegotiated } = this.#history;
+    const { failure } = failed;
+    if (decision === 'fail') return void this.#giveUp(failed);
+    if (failed.stage === 'stale') return undefined;
+    if (failed.stage === 'pick') return this.#waitForChange(decision === 'look-up', failure, failed.retryAt);
+    const { replica, candidate } = failed;
+    switch (decision) {
+      case 'skip-replica':
+        return void picker.skipReplica(replica, failure);
+      case 'skip-address':
+        return void picker.skipAddress(candidate, failure);
+      case 'skip-credential':
+        return void picker.skipCredential(candidate, failure);
+      case 'renegotiate':
+        return void renegotiated.add(replica);
+      case 'renew-credential':
+        if (candidate.credential.kind === 'token') this.routing.planner.tokens!.refused();
+        return void renewed.add(candidate.key);
+      default:
+        // The other decisions rule nothing out, and the next pick finds a new connection.
+        return void picker.reached(candidate);
+    }
+  }
+
+  #giveUp({ stage, failure, cause }: AttemptFailure): void {
+    if (stage === 'pick' && failure.code === 'NO_SUCH_OBJECT') this.stub.target.hold?.release();
+    this.reject(failure, cause);
+  }
+
+  /** Waits for the name to be looked up again or for a backoff to end, whichever comes first. */
+  async #waitForChange(lookUp: boolean, { code }: Failure, retryAt: number | undefined): Promise<void> {
+    const { target } = this.stub;
+    const { clock } = this.runtime;
+    await new Promise<void>((resume, reject) => {
+      if (retryAt !== undefined) this.#cancelWait = clock.after(retryAt - clock.elapsed(), resume, true);
+      if (!lookUp) return;
+      this.#history.lastLookUp = { references: target.references(), code };
+      target.refresh!(code).then(resume, reject);
+    });
+    this.#cancelWait?.();
   }
 
   override succeeded(result: unknown): void {
@@ -84,57 +160,106 @@ export class RoutedCall extends OutgoingCall {
   }
 
   override failed(failure: Failure, thrown?: unknown): void {
-    const { choice, subchannel } = this.#ready!;
-    const destination = this.#destination!;
+    const ready = this.#ready!;
     if (failure.outcome === 'ran') this.#keepSubchannel();
+    if (failure.outcome === 'unknown') this.mayHaveRun = true;
+    this.#picker.reached(ready.candidate);
     try {
-      if (!this.#retry().recover(destination, choice, subchannel, failure)) return this.reject(failure, thrown);
+      if (refusesCredential(failure)) this.#learnFromRefusal(failure);
     } catch (error) {
       // The hints that came with the refusal cannot be read.
       if (!(error instanceof RemoteError)) throw error;
       return this.reject(failureOf(error, failure.outcome));
     }
+    const failed = this.#history.sendFailed(this.#replica!, ready, failure, thrown);
     this.takeBack();
     this.#leaveSubchannel();
-    void this.#retry().advance();
+    void this.#attemptUntilSent(failed);
+  }
+
+  /** What a refusal tells about the hints or the credential holds for later calls too, whatever this call does next. */
+  #learnFromRefusal(failure: Failure): void {
+    const { candidate, subchannel } = this.#ready!;
+    if (failure.hints !== undefined) this.#replica!.learn(failure.hints);
+    else if (failure.code === 'UNAUTHENTICATED')
+      discardCredential(candidate, subchannel, failure, this.routing.planner.tokens);
   }
 
   protected override obstacle(): string {
-    const failure = this.flight ? undefined : this.#retrier?.lastFailure;
-    return failure ? `; ${failure.message}` : this.flight ? '' : ', while connecting or logging in';
+    if (this.flight) return '';
+    const failure = this.#lazyHistory?.lastFailure;
+    return failure ? `; ${failure.message}` : ', while connecting or logging in';
   }
 
   protected override finished(): void {
     this.#leaveSubchannel();
-    if (!this.#retrier) return;
-    this.#retrier.stop();
+    if (!this.#lazyHistory) return;
+    this.#cancelWait?.();
+    this.#leaveWaiting();
+  }
+
+  #joinWaiting(): void {
+    const { waiting, pool, settings } = this.routing;
+    const { maxCalls } = settings.limits;
+    if (pool.isClosed) throw errorOf(CLIENT_CLOSED);
+    if (waiting.has(this)) return;
+    // The calls that fill the queue may be waiting for the probe.
+    if (waiting.size >= maxCalls && !this.stub.target.isProbe)
+      throw overLimit('maxCalls', maxCalls, 'too many calls are waiting to connect');
+    waiting.add(this);
+  }
+
+  #leaveWaiting(): void {
     this.#place?.leave();
     this.routing.waiting.delete(this);
   }
 
-  #send(destination: Destination, ready: Ready, head: Uint8Array): void {
+  /** Constraints, credentials or permissions may have changed since the plan was made, and the connection ended. */
+  #isCurrent({ plan, subchannel }: ReadySubchannel): boolean {
+    return plan.epoch === this.routing.planner.epoch && isUsable(subchannel);
+  }
+
+  #sendIfCurrent(replica: Replica, ready: ReadySubchannel): AttemptFailure | undefined {
+    const { clock } = this.runtime;
+    const { candidate, plan, subchannel } = ready;
+    const lapse = lapseOf(this.stub.terms, clock);
+    if (lapse) throw errorOf(lapse);
+    if (!this.#isCurrent(ready)) return this.#history.wentStale(candidate);
+    const { rejected } = this.#history;
+    if (rejected) this.routing.fallbackWarnings.warn(rejected, candidate);
+    if (candidate === plan.candidates[0]) replica.ready = ready;
+    this.stub.target.reached?.(subchannel.connection.welcome.server, candidate.endpoint);
+    this.#send(
+      replica,
+      ready,
+      this.head(subchannel.login.id, replica.reference.object, this.deadline - clock.elapsed()),
+    );
+    this.#leaveWaiting();
+    return undefined;
+  }
+
+  #send(replica: Replica, ready: ReadySubchannel, head: Uint8Array): void {
     ready.subchannel.connection.session.outgoing.send(this, head);
     ready.subchannel.login.use(1);
-    this.observer?.headedFor(ready.choice.endpoint);
-    this.#destination = destination;
+    this.observer?.headedFor(ready.candidate.endpoint);
+    this.#replica = replica;
     this.#ready = ready;
   }
 
-  #headOn(destination: Destination, ready: Ready): Uint8Array {
+  #headOn(replica: Replica, ready: ReadySubchannel): Uint8Array {
     const { timeoutMs, metadata } = this;
-    if (!metadata && destination.head?.ready === ready && destination.head.timeoutMs === timeoutMs)
-      return destination.head.bytes;
-    const bytes = this.head(ready.subchannel.login.id, destination.reference.object, timeoutMs);
-    if (metadata || destination.head?.ready === ready) return bytes;
+    if (!metadata && replica.head?.ready === ready && replica.head.timeoutMs === timeoutMs) return replica.head.bytes;
+    const bytes = this.head(ready.subchannel.login.id, replica.reference.object, timeoutMs);
+    if (metadata || replica.head?.ready === ready) return bytes;
     // A copy, since the encoder cuts its output from a large buffer.
-    return (destination.head = { bytes: new Uint8Array(bytes), ready, timeoutMs }).bytes;
+    return (replica.head = { bytes: new Uint8Array(bytes), ready, timeoutMs }).bytes;
   }
 
   /** A subchannel that is not the best serves later calls for a while, but only once it has been seen to work. */
   #keepSubchannel(): void {
     const ready = this.#ready!;
-    if (!this.#retrier || ready.choice === ready.plan.choices[0] || this.#destination!.ready === ready) return;
-    this.#destination!.ready = { ...ready, until: Math.min(ready.until, this.runtime.clock.elapsed() + FALLBACK_MS) };
+    if (ready.candidate === ready.plan.candidates[0] || !this.#lazyHistory || this.#replica!.ready === ready) return;
+    this.#replica!.ready = { ...ready, until: Math.min(ready.until, this.runtime.clock.elapsed() + FALLBACK_MS) };
   }
 
   #leaveSubchannel(): void {

@@ -3,8 +3,7 @@ import type { RemoteError } from '../../errors.js';
 import { stubState, type ServiceHints, type StubState } from '../../references/stub-state.js';
 import { errorOf, type Failure } from '../../wire/failure.js';
 import { DESCRIBE_METHOD } from '../../wire/protocol.js';
-import type { Routing } from './picker.js';
-import type { Route } from './route.js';
+import type { Route, Routing } from './route.js';
 import { RoutedCall } from './routed-call.js';
 
 // As long as a plan lasts. A new preference causes no refusal, so nothing else would tell of it.

@@ -1,20 +1,21 @@
 import { ANONYMOUS, parentGrant, whyWithheld } from '../../access/outbound.js';
+import { describeSourced } from '../../constraints/sourced.js';
+import type { TokenFacts } from '../../credentials/tokens/token-text.js';
 import { RemoteError } from '../../errors.js';
-import { chooseScopes } from '../../negotiation/grant-scopes.js';
+import { chooseScopes, isScope } from '../../negotiation/grant-scopes.js';
 import { negotiate } from '../../negotiation/negotiate.js';
 import type { Offer } from '../../negotiation/offer.js';
 import { permissionProblem } from '../../negotiation/permission.js';
 import type { Attempt } from '../../negotiation/ranking.js';
 import { unmetRequirement } from '../../negotiation/requirements.js';
+import type { Failure } from '../../wire/failure.js';
 import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN } from '../../wire/protocol.js';
 import { namesAccepted } from '../connections/certificate-names.js';
 import type { ClientConnection } from '../connections/connection.js';
 import type { Pool } from '../connections/pool.js';
-import type { LoginHandle } from '../logins/login.js';
+import { ClientLogin, type LoginHandle, type LoginRequest, type LoginSource } from '../logins/login.js';
 import type { TokenCache } from '../logins/token-cache.js';
-import { loginSourceFor } from './login-source.js';
-import { widestGrant } from './offers.js';
-import type { Choice } from './plan.js';
+import { widestGrant, type Candidate } from './plan.js';
 
 /** An open connection and a login on it, checked against what a call needs. */
 export interface Subchannel {
@@ -37,33 +38,45 @@ export function isUsable({ connection, login, isHome }: Subchannel): boolean {
   return (connection.usable || (isHome && connection.isAged)) && login.open;
 }
 
-const opening = new WeakMap<Choice, Promise<Subchannel>>();
+/** The server no longer accepts what it accepted earlier, so no later call goes under this login or certificate. */
+export function discardCredential(
+  { credential }: Candidate,
+  { connection, login }: Subchannel,
+  { reason }: Failure,
+  tokens: TokenCache | undefined,
+): void {
+  if (credential.kind === 'token') tokens!.refused();
+  if (login instanceof ClientLogin) login.retire();
+  if (!(login instanceof ClientLogin) || reason?.startsWith('certificate-')) connection.retire();
+}
 
-/** Calls that wait for the same choice share the work. */
-export function subchannelFor(choice: Choice, pool: Pool, tokens: TokenCache | undefined): Promise<Subchannel> {
-  if (!opening.has(choice))
+const opening = new WeakMap<Candidate, Promise<Subchannel>>();
+
+/** Calls that wait for the same candidate share the work. */
+export function subchannelFor(candidate: Candidate, pool: Pool, tokens: TokenCache | undefined): Promise<Subchannel> {
+  if (!opening.has(candidate))
     opening.set(
-      choice,
-      open(choice, pool, tokens).finally(() => opening.delete(choice)),
+      candidate,
+      open(candidate, pool, tokens).finally(() => opening.delete(candidate)),
     );
-  return opening.get(choice)!;
+  return opening.get(candidate)!;
 }
 
 /** No token or grant leaves before the server has been judged under its real names. */
-async function open(choice: Choice, pool: Pool, tokens: TokenCache | undefined): Promise<Subchannel> {
-  const { clock, constraints } = choice.situation;
-  if (choice.credential.identity && !pool.find(choice) && isForSomeServersOnly(choice)) {
+async function open(candidate: Candidate, pool: Pool, tokens: TokenCache | undefined): Promise<Subchannel> {
+  const { clock, constraints } = candidate.context;
+  if (candidate.credential.identity && !pool.find(candidate) && isForSomeServersOnly(candidate)) {
     // TLS shows the client's certificate before the server's names can be judged, so it looks first without one.
-    const probe = await pool.obtain({ ...choice, credential: ANONYMOUS }).catch((error: RemoteError) => {
+    const probe = await pool.obtain({ ...candidate, credential: ANONYMOUS }).catch((error: RemoteError) => {
       if (error.code !== 'UNAUTHENTICATED') throw error;
     });
-    if (probe) confirm(choice, probe, choice.credential.principals);
+    if (probe) confirm(candidate, probe, candidate.credential.principals);
   }
-  const connection = await pool.obtain(choice);
-  const confirmed = confirm(choice, connection, principalsSeen(choice, connection));
-  const source = loginSourceFor(choice, confirmed.offer, tokens);
-  const isHome = choice.endpoint === connection.home;
-  if (!source) return { connection, confirmed, isHome, login: choice.credential.identity ? CERTIFICATE : NO_LOGIN };
+  const connection = await pool.obtain(candidate);
+  const confirmed = confirm(candidate, connection, principalsSeen(candidate, connection));
+  const source = loginSourceFor(candidate, confirmed.offer, tokens);
+  const isHome = candidate.endpoint === connection.home;
+  if (!source) return { connection, confirmed, isHome, login: candidate.credential.identity ? CERTIFICATE : NO_LOGIN };
 
   const login = await connection.logins.obtain(source);
   try {
@@ -78,12 +91,12 @@ async function open(choice: Choice, pool: Pool, tokens: TokenCache | undefined):
   }
 }
 
-function isForSomeServersOnly({ attempt, situation: { policy } }: Choice): boolean {
+function isForSomeServersOnly({ attempt, context: { policy } }: Candidate): boolean {
   const toStranger = { ...attempt.offer, server: A_STRANGER, delegation: undefined };
   return [policy.permissions, policy.file.permissions].some((list) => permissionProblem(toStranger, list));
 }
 
-function principalsSeen({ credential, endpoint }: Choice, { welcome }: ClientConnection): readonly string[] {
+function principalsSeen({ credential, endpoint }: Candidate, { welcome }: ClientConnection): readonly string[] {
   const shown = credential.identity?.principals;
   const accepted = shown ? namesAccepted(shown, welcome.client) : welcome.client;
   if (!accepted) {
@@ -96,19 +109,19 @@ function principalsSeen({ credential, endpoint }: Choice, { welcome }: ClientCon
   return credential.kind === 'anonymous' || credential.kind === 'certificate' ? accepted : credential.principals;
 }
 
-/** The scopes that the choice's delegation will have. */
-function scopesOf({ attempt, credential, situation: { constraints } }: Choice): Offer['delegationScopes'] {
+/** The scopes that the candidate's delegation will have. */
+function scopesOf({ attempt, credential, context: { constraints } }: Candidate): Offer['delegationScopes'] {
   const wanted = [...constraints.require, ...constraints.prefer];
   return attempt.offer.delegationScopes ?? chooseScopes(wanted, parentGrant(credential)?.scopes);
 }
 
 /** Negotiates again with what the handshake has shown. Throws if that does not meet the call's requirements. */
-function confirm(choice: Choice, connection: ClientConnection, client: readonly string[]): Attempt {
-  const { attempt, endpoint, credential, situation } = choice;
-  const { policy, clock, constraints } = situation;
+function confirm(candidate: Candidate, connection: ClientConnection, client: readonly string[]): Attempt {
+  const { attempt, endpoint, credential, context } = candidate;
+  const { policy, clock, constraints } = context;
   const now = clock.now();
   const secure = endpoint.tls && connection.welcome.secure;
-  const knownHere = choice.postQuantum && !situation.serverRequiresPostQuantum;
+  const knownHere = candidate.postQuantum && !context.serverRequiresPostQuantum;
   const seen: Offer = {
     ...attempt.offer,
     client,
@@ -118,8 +131,44 @@ function confirm(choice: Choice, connection: ClientConnection, client: readonly 
     postQuantum: secure && (knownHere || connection.welcome.postQuantum),
   };
   const offer = seen.delegation
-    ? { ...seen, delegation: widestGrant(situation, credential, seen, now), delegationScopes: scopesOf(choice) }
+    ? { ...seen, delegation: widestGrant(context, credential, seen, now), delegationScopes: scopesOf(candidate) }
     : seen;
-  const endpoints = [[{ ...offer, withheld: whyWithheld(situation, endpoint, credential, offer) }]];
+  const endpoints = [[{ ...offer, withheld: whyWithheld(context, endpoint, credential, offer) }]];
   return negotiate({ ...constraints, endpoints, permissions: policy.permissions, now }).attempts[0]!;
+}
+
+/** How to log in for a candidate, or nothing if the handshake says it all. `actual` has the server's real names. */
+function loginSourceFor(candidate: Candidate, actual: Offer, tokens: TokenCache | undefined): LoginSource | undefined {
+  const { credential, context } = candidate;
+  if (credential.kind === 'token') {
+    const { thumbprint } = credential.token;
+    const key = `token ${credential.principals[0]} ${!actual.delegation}`;
+    return { key, prepare: (renewing) => tokenRequest(candidate, actual, thumbprint, tokens!.get(renewing)) };
+  }
+  return context.platform.grants?.loginSource(context, credential, actual, () =>
+    checkStillPermitted(candidate, actual),
+  );
+}
+
+async function tokenRequest(
+  candidate: Candidate,
+  actual: Offer,
+  boundTo: string | undefined,
+  fresh: Promise<TokenFacts>,
+): Promise<LoginRequest> {
+  const { token, principal, thumbprint } = await fresh;
+  if (principal !== candidate.credential.principals[0] || thumbprint !== boundTo) {
+    const message = 'the token now names another subject, or is bound to another certificate';
+    throw new RemoteError('UNAUTHENTICATED', message, { reason: 'token-changed' });
+  }
+  checkStillPermitted(candidate, actual);
+  return { fields: actual.delegation ? { token, exchange: true } : { token } };
+}
+
+/** A stream renews its login without negotiating again, and a policy file may have become stricter since. */
+function checkStillPermitted({ context, endpoint, credential }: Candidate, actual: Offer): void {
+  const withheld = whyWithheld(context, endpoint, credential, actual);
+  if (withheld !== undefined) throw new RemoteError('UNSUPPORTED_CONSTRAINT', withheld);
+  const unmet = unmetRequirement(context.policy.file.require.filter(isScope), actual, 0, 0);
+  if (unmet) throw new RemoteError('UNSUPPORTED_CONSTRAINT', `the delegation does not meet ${describeSourced(unmet)}`);
 }

@@ -7,7 +7,7 @@ import type { Clock } from '../../support/clock.js';
 import type { Endpoint } from '../endpoint.js';
 import { connectError } from './connect-errors.js';
 
-export const STAGGER_MS = 250;
+const STAGGER_MS = 250;
 const MAX_AT_ONCE = 4;
 // A fault that one address has named is worth more than the timeout of another that stays silent.
 const PATIENCE_MS = 2000;

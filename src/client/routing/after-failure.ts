@@ -1,0 +1,155 @@
+// Whether a call is tried again, and how, is decided here and nowhere else. routed-call.ts applies the decision.
+import type { Credential } from '../../access/outbound.js';
+import type { ErrorCode } from '../../errors.js';
+import type { Failure } from '../../wire/failure.js';
+
+/** What a call does next. */
+export type Decision =
+  /** The call ends with this failure. */
+  | 'fail'
+  /** The call may have run, and is sent again because its method allows that. */
+  | 'repeat'
+  /** The connection ended before the server began the call, so the call takes a new connection. */
+  | 'resend'
+  /** The connection ended, or the token changed, while the client was logging in. */
+  | 'reconnect'
+  /** A service's address may be a balancer's, so another dial may reach another replica. */
+  | 'redial'
+  /** The plan or the subchannel went stale before the call could leave. */
+  | 'replan'
+  /** The refusal came with new hints, so the call negotiates again. */
+  | 'renegotiate'
+  /** The server no longer accepts the credential, so the call gets a fresh one of the same kind. */
+  | 'renew-credential'
+  /** The call tries its other candidates, without this credential at this endpoint. */
+  | 'skip-credential'
+  /** The call tries its other candidates, without this address. */
+  | 'skip-address'
+  /** The call tries the other replicas. */
+  | 'skip-replica'
+  /** No candidate is left, so the name is looked up again. */
+  | 'look-up'
+  /** No candidate is left until an address's backoff ends, so the call waits for that. */
+  | 'wait';
+
+/** How often one call may take a decision. Each decision that is not listed uses up something that is finite. */
+export const BUDGETS = { repeat: 2, resend: 5, reconnect: 5, redial: 3, replan: 20, 'look-up': 3 } as const;
+
+/** How often a call has taken each decision. */
+export type Spent = Partial<Record<Decision, number>>;
+
+/** No candidate could be tried. */
+export interface PickFailure {
+  readonly stage: 'pick';
+  readonly failure: Failure;
+  /** The target has a name to look up, and the call has not yet done so for this code and this list of replicas. */
+  readonly canLookUp: boolean;
+  /** An address's backoff ends soon enough to wait for. */
+  readonly canWait: boolean;
+}
+
+/** Connecting or logging in failed. */
+export interface ConnectFailure {
+  readonly stage: 'connect';
+  readonly failure: Failure;
+  readonly credential: Credential['kind'];
+  /** The call has already renewed this credential. */
+  readonly renewed: boolean;
+  readonly isService: boolean;
+  /** The pool has put the address into backoff for this very failure. */
+  readonly addressFailed: boolean;
+  /** How long the address stays in backoff. `Infinity` if it is in none. */
+  readonly backoffMs: number;
+}
+
+/** The subchannel opened, but it or its plan no longer held when the call's turn came. */
+export interface StaleFailure {
+  readonly stage: 'stale';
+  readonly failure: Failure;
+}
+
+/** The call was handed to a connection, and then refused, answered with an error, or cut off. */
+export interface SendFailure {
+  readonly stage: 'send';
+  readonly failure: Failure;
+  /** One of the call's argument streams has been read from. */
+  readonly consumed: boolean;
+  /** Sending the call again is harmless even if it has run. */
+  readonly repeatable: boolean;
+  /** The call has already renewed this credential. */
+  readonly renewed: boolean;
+  /** The call has already taken new hints from this replica. */
+  readonly renegotiated: boolean;
+  /** The connection still takes calls. */
+  readonly connected: boolean;
+}
+
+/** A failure, with the facts that decide what follows from it. */
+export type FailedAttempt = PickFailure | ConnectFailure | StaleFailure | SendFailure;
+
+/** The codes after which a name may lead somewhere better. */
+const MAY_HAVE_MOVED: readonly ErrorCode[] = [
+  'CONNECT_FAILED',
+  'CONNECTION_LOST',
+  'UNAVAILABLE',
+  'NO_SUCH_OBJECT',
+  'UNSUPPORTED_CONSTRAINT',
+];
+const CREDENTIAL_REFUSED: readonly ErrorCode[] = ['UNAUTHENTICATED', 'ACCESS_DENIED', 'UNSUPPORTED_CONSTRAINT'];
+const BRIEF_BACKOFF_MS = 1000;
+
+export function afterFailure(attempt: FailedAttempt, spent: Spent): Decision {
+  switch (attempt.stage) {
+    case 'pick':
+      return afterPick(attempt, spent);
+    case 'connect':
+      return afterConnect(attempt, spent);
+    case 'stale':
+      return mayTake('replan', spent) ? 'replan' : 'fail';
+    case 'send':
+      return afterSend(attempt, spent);
+  }
+}
+
+function afterPick({ failure, canLookUp, canWait }: PickFailure, spent: Spent): Decision {
+  if (canLookUp && MAY_HAVE_MOVED.includes(failure.code) && mayTake('look-up', spent)) return 'look-up';
+  return canWait ? 'wait' : 'fail';
+}
+
+function afterConnect(attempt: ConnectFailure, spent: Spent): Decision {
+  const { code, reason } = attempt.failure;
+  if (code === 'CANCELLED' || reason === 'max-logins') return 'fail';
+  if ((code === 'CONNECTION_LOST' || reason === 'token-changed') && mayTake('reconnect', spent)) return 'reconnect';
+  const isPassing = reason === 'shutting-down' || (reason === 'unreachable' && attempt.backoffMs < BRIEF_BACKOFF_MS);
+  if (attempt.isService && isPassing && mayTake('redial', spent)) return 'redial';
+  if (code === 'CONNECT_FAILED' || attempt.addressFailed) return 'skip-address';
+  if (code === 'UNAUTHENTICATED' && attempt.credential === 'token' && !attempt.renewed) return 'renew-credential';
+  return 'skip-credential';
+}
+
+function afterSend(attempt: SendFailure, spent: Spent): Decision {
+  const { failure } = attempt;
+  const { code, outcome, thrown, hints } = failure;
+  if (attempt.consumed || outcome === 'ran') return 'fail';
+  if (outcome === 'unknown') {
+    const wasCutOff = !thrown && (code === 'CONNECTION_LOST' || code === 'UNAVAILABLE');
+    return wasCutOff && attempt.repeatable && mayTake('repeat', spent) ? 'repeat' : 'fail';
+  }
+  // Only a registry's methods throw with the outcome `not-run`.
+  if (thrown) return code === 'UNAVAILABLE' ? 'skip-replica' : 'fail';
+  if (code === 'NO_SUCH_OBJECT') return 'skip-replica';
+  if (refusesCredential(failure)) {
+    if (hints !== undefined) return attempt.renegotiated ? 'skip-credential' : 'renegotiate';
+    return code === 'UNAUTHENTICATED' && !attempt.renewed ? 'renew-credential' : 'skip-credential';
+  }
+  return !attempt.connected && mayTake('resend', spent) ? 'resend' : 'fail';
+}
+
+/** Whether admission turned the call away for who it came from, or for how it came. */
+export function refusesCredential({ code, outcome, thrown }: Failure): boolean {
+  return outcome === 'not-run' && !thrown && CREDENTIAL_REFUSED.includes(code);
+}
+
+function mayTake(decision: keyof typeof BUDGETS, spent: Spent): boolean {
+  return (spent[decision] ?? 0) < BUDGETS[decision];
+}
