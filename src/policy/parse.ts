@@ -34,6 +34,16 @@ export function parsePolicy(text: string, file: string): PolicyContent {
   return { objects: named(objects, 'objects', objectRules), client: client ? clientRules(client) : NO_CONSTRAINTS };
 }
 
+/** Each entry of each `deny` in a valid file, with its line. */
+export function denyEntriesIn(text: string, file: string): { source: string; rule: CallerRule }[] {
+  const child = (item: Item | undefined, key: string): Item | undefined => item && mapping(item, key).get(key);
+  const children = (item: Item | undefined): Item[] => (item ? [...mapping(item, 'entries').values()] : []);
+  return children(child(readDocument(text, file), 'objects'))
+    .flatMap((object) => [object, ...children(child(object, 'methods'))])
+    .flatMap((entry) => list(child(entry, 'deny'), 'deny'))
+    .map((entry) => ({ source: entry.source, rule: plain(entry) as CallerRule }));
+}
+
 function objectRules(item: Item, name: string): ObjectRules {
   const entries = mapping(item, `object ${quoted(name)}`, [...RULES, 'methods']);
   const methods = named(entries.get('methods'), 'methods', (method, methodName) =>

@@ -12,7 +12,7 @@ import { warnOfProtection } from '../support/warning.js';
 import { Claims } from './claims.js';
 import { mayBeCutOff } from './cut-off.js';
 import { lookalikesIn, type Lookalike } from './lookalikes.js';
-import { parsePolicy } from './parse.js';
+import { denyEntriesIn, parsePolicy } from './parse.js';
 import { readPolicyText } from './read.js';
 
 // A changed file must first hold still, and for longer if it looks as if its writer had not finished.
@@ -126,7 +126,7 @@ export class PolicyFile implements PolicySource {
     for (const check of this.#checks) check(content);
     this.#claims.adopt(content);
     const warnings = lookalikes.map(({ source, problem }) => ({ source, message: `this line ${problem}` }));
-    warnings.push(...denyWarnings(content));
+    warnings.push(...denyWarnings(text, this.#file));
     const misplaced = content.client === NO_CONSTRAINTS && content.objects.get('client');
     if (misplaced && !this.#content?.objects.has('client')) {
       const message = '"client" stands under "objects", where it names an export; to bind clients, move it to the top';
@@ -138,11 +138,12 @@ export class PolicyFile implements PolicySource {
   }
 }
 
-function denyWarnings({ objects }: PolicyContent): { source: string; message: string }[] {
-  const entries = [...objects.values()].flatMap((object) => [object, ...object.methods.values()]);
-  return entries
-    .flatMap(({ source, deny = [] }) => deny.flatMap(mistakesInDeny).map((message) => ({ source, message })))
-    .slice(0, MAX_DENY_WARNINGS);
+function denyWarnings(text: string, file: string): { source: string; message: string }[] {
+  const found = denyEntriesIn(text, file).flatMap(({ source, rule }) =>
+    mistakesInDeny(rule).map((message) => [source + message, { source, message }] as const),
+  );
+  // An alias repeats an entry.
+  return [...new Map(found).values()].slice(0, MAX_DENY_WARNINGS);
 }
 
 /** A character that cannot be seen often breaks the syntax at another line, and in words that do not point to it. */

@@ -8,6 +8,8 @@ import { isRecord } from '../support/options.js';
 
 export type Claims = Caller['claims'];
 
+const SOME_TENANT = 'some-tenant';
+
 /** The lists among a method's `allow` rules. */
 export function allowLists({ allow }: Rules): (readonly CallerRule[])[] {
   return allow.flatMap(({ rule }) => (typeof rule === 'object' ? [rule] : []));
@@ -24,7 +26,27 @@ export function tokenRulesOf(rules: Rules): TokenRule[] {
 
 /** The principal of some subject of a rule's issuer. */
 export function subjectOf({ issuer = 'https://stranger.test' }: TokenRule): string {
-  return jwtPrincipal(issuer.split(TENANT_PLACEHOLDER).join('some-tenant'), 'someone');
+  return jwtPrincipal(issuer.split(TENANT_PLACEHOLDER).join(SOME_TENANT), 'someone');
+}
+
+function issuerAndSubject(principal: string): { iss: string; sub: string } {
+  const end = principal.indexOf('#');
+  const iss = principal.slice('jwt:'.length, end).replace(/%2[35]/g, decodeURIComponent);
+  return { iss, sub: principal.slice(end + 1) };
+}
+
+/** The principal of a token with these claims. Where they name no issuer or subject, it is that of `fallback`. */
+export function holderOf(fallback: string, { iss, sub }: Claims): string {
+  const own = issuerAndSubject(fallback);
+  const subject = typeof sub === 'string' || typeof sub === 'number' ? String(sub) : own.sub;
+  return jwtPrincipal(typeof iss === 'string' ? iss : own.iss, subject);
+}
+
+/** These claims with those that follow from a principal. No token has an `iss` or `sub` that differs from its own. */
+export function claimsOfToken(principal: string, claims: Claims): Claims | undefined {
+  const own = issuerAndSubject(principal);
+  const all = { ...own, ...(own.iss.includes(SOME_TENANT) && { tid: SOME_TENANT }), ...claims };
+  return all.iss === own.iss && typeof all.sub !== 'object' && String(all.sub) === own.sub ? all : undefined;
 }
 
 /** The least claims that meet a rule, one set for each choice among its lists. Whatever meets it holds one of them. */

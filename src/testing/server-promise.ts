@@ -2,12 +2,12 @@ import type { Arbitrary } from 'fast-check';
 import type { Caller } from '../access/allow.js';
 import { defaults } from '../access/rules.js';
 import { checkLoaded } from '../api/shared-options.js';
-import { patternsIn, tokenRulesIn, type TokenRule } from '../constraints/token-rule.js';
 import type { AnyExportOptions } from '../exports/export-options.js';
 import type { ExportedMethod } from '../exports/exported-object.js';
 import type { Policy } from '../policy/index.js';
 import { checkOptions, invalidArgument, isListOf, isRecord, isStringList, suggest } from '../support/options.js';
 import { quoted } from '../support/text.js';
+import { isPossible, worldOf, type CallerWorld } from './caller-world.js';
 import { fastCheck } from './fast-check.js';
 import {
   BrokenPromiseError,
@@ -18,17 +18,7 @@ import {
   verdictOf,
   type SearchOptions,
 } from './promise.js';
-import { allowLists, firstOf, joinClaims, leastClaims, subjectOf, tokenRulesOf } from './sample-tokens.js';
-import {
-  admittedCaller,
-  callersIn,
-  credentialsWith,
-  isToken,
-  sampleOf,
-  simulatedObject,
-  STRANGERS,
-  type SimulatedCall,
-} from './simulated-call.js';
+import { admittedCaller, isToken, simulatedObject, type SimulatedCall } from './simulated-call.js';
 
 /** The options of {@link assertServerPromise}. */
 export interface ServerPromiseOptions extends SearchOptions {
@@ -55,7 +45,8 @@ export interface AdmittedCall {
 }
 
 const WHERE = 'assertServerPromise';
-const MAX_CLAIM_SETS = 1024;
+// Every token has these, or another line of the account gives them.
+const USUAL_CLAIMS = ['iss', 'sub', 'iat', 'exp', 'act'];
 
 /**
  * Searches for a call that the server's own admission code lets in and for which `holds` is false. Needs fast-check.
@@ -84,20 +75,7 @@ export function assertServerPromise(
       if (outcome) admitted++;
       return outcome !== undefined && !verdictOf(holds, outcome);
     };
-    // Whom one method denies, another may have been meant to deny too.
-    const siblings = [...method.object.methods.values()].map(({ rules }) => rules);
-    const denied = patternsIn(siblings.flatMap(({ deny }) => deny.flatMap(({ rule }) => rule))).map(sampleOf);
-    const tokenRules = [method.rules, ...siblings].flatMap(tokenRulesOf);
-    const others = [...denied, ...principals];
-    const names = [
-      ...new Set([...callersIn(method).map(sampleOf), ...tokenRules.map(subjectOf), ...others, ...STRANGERS]),
-    ];
-    const actors = [...new Set([...actorsIn(method, options).map(sampleOf), ...others, STRANGERS[0]!])];
-    const world: World = {
-      credentials: [[], ...names.flatMap((name) => credentialsWith(name, method))],
-      actors,
-      claims: claimsFor(method, claims, tokenRules),
-    };
+    const world = worldOf(method, { principals, claims }, actorListsOf(method, options));
     const call =
       findAmong(plainCalls(world), breaks) ??
       failingCase(
@@ -134,33 +112,10 @@ function methodsOf({ exported, policy, methods }: ServerPromiseOptions): Exporte
   });
 }
 
-function actorsIn({ name, object }: ExportedMethod, { exported, policy }: ServerPromiseOptions): string[] {
-  const entry = policy?.current.objects.get(object.name);
-  return [exported, exported.methods?.[name], entry, entry?.methods.get(name)].flatMap((rules) => rules?.actors ?? []);
-}
-
-/** A token must meet the code's rule and the file's at once, and may have any claims that are mentioned besides. */
-function claimsFor({ rules }: ExportedMethod, given: World['claims'], mentioned: TokenRule[]): World['claims'] {
-  const least = (list: TokenRule[]): World['claims'] =>
-    list.flatMap(({ claims }) => firstOf(leastClaims(claims), MAX_CLAIM_SETS));
-  const choices = [given, ...allowLists(rules).map((list) => least(tokenRulesIn(list))), least(mentioned)];
-  const sets = new Map<string, Caller['claims']>();
-  for (const choice of choices) {
-    for (const earlier of [{}, ...sets.values()]) {
-      for (const each of choice) {
-        if (sets.size >= MAX_CLAIM_SETS + given.length) return [...sets.values()];
-        const joined = joinClaims(earlier, each);
-        sets.set(JSON.stringify(joined), joined);
-      }
-    }
-  }
-  return [...sets.values()];
-}
-
-interface World {
-  readonly credentials: readonly (readonly string[])[];
-  readonly actors: readonly string[];
-  readonly claims: readonly Caller['claims'][];
+function actorListsOf(method: ExportedMethod, { exported, policy }: ServerPromiseOptions): (readonly string[])[] {
+  const entries = policy ? method.entriesIn(policy.current) : [];
+  const inCode = exported.methods?.[method.name]?.actors ?? exported.actors;
+  return [inCode, ...entries.map(({ actors }) => actors)].filter((list) => list !== undefined);
 }
 
 function findAmong(
@@ -172,13 +127,16 @@ function findAmong(
 }
 
 /** Every credential in every way, the simplest first, so that a hole for one name among many is not left to chance. */
-function* plainCalls({ credentials, actors, claims }: World): Generator<SimulatedCall> {
-  for (const hops of [[], ...actors.map((actor) => [[actor]])]) {
+function* plainCalls({ credentials, services, claims }: CallerWorld): Generator<SimulatedCall> {
+  const routes = [{}, ...services.map((actor) => ({ hops: [actor] })), ...services.map((via) => ({ via }))];
+  for (const route of routes) {
     for (const encrypted of [true, false]) {
       for (const delegates of [false, true]) {
         for (const principals of credentials) {
-          const variants = [{}, ...claims].map((each) => ({ principals, claims: each, hops, encrypted, delegates }));
-          yield* variants.filter(isPossible);
+          const call = { principals, ...route, encrypted, delegates };
+          if (!isPossible(call)) continue;
+          yield call;
+          if (principals.some(isToken)) for (const each of claims) yield { ...call, claims: each };
         }
       }
     }
@@ -186,39 +144,38 @@ function* plainCalls({ credentials, actors, claims }: World): Generator<Simulate
 }
 
 /** Certificates with several names, and chains of actors. */
-function calls({ credentials, actors, claims }: World): Arbitrary<SimulatedCall> {
+function calls({ credentials, services, claims }: CallerWorld): Arbitrary<SimulatedCall> {
   const fc = fastCheck();
-  const names = [...new Set(credentials.flat())];
-  const someOf = (all: string[]): Arbitrary<string[]> =>
-    fc.subarray(all, { minLength: 1, maxLength: Math.min(all.length, 4) });
-  const certificate = someOf(names.filter((name) => !isToken(name)));
+  const someOf = (sets: readonly (readonly string[])[], isWanted: (name: string) => boolean): Arbitrary<string[]> => {
+    const all = [...new Set(sets.flat())].filter(isWanted);
+    return fc.subarray(all, { minLength: 1, maxLength: Math.min(all.length, 4) });
+  };
+  const certificate = someOf(credentials, (name) => !isToken(name));
+  const hop = fc.oneof(
+    fc.constantFrom(...services),
+    someOf(services, (name) => !isToken(name)),
+  );
   return fc
     .record({
       principals: fc.oneof(certificate, certificate, fc.constantFrom(...credentials)),
       claims: fc.constantFrom({}, ...claims),
-      hops: fc.oneof({ withCrossShrink: true }, fc.constant([]), fc.array(someOf([...actors]), { maxLength: 3 })),
+      hops: fc.oneof({ withCrossShrink: true }, fc.constant([]), fc.array(hop, { maxLength: 3 })),
       encrypted: fc.constantFrom(true, false),
       delegates: fc.boolean(),
     })
+    .map((call) => (call.principals.some(isToken) ? call : { ...call, claims: {} }))
     .filter(isPossible);
 }
 
-function isPossible({ principals, claims = {}, hops = [], encrypted, delegates }: SimulatedCall): boolean {
-  const byToken = principals.some(isToken);
-  if (!byToken && Object.keys(claims).length > 0) return false;
-  if (principals.length === 0) return hops.length === 0 && !delegates;
-  // Certificates need TLS, and the nearest actor proves itself by one.
-  if (hops.length > 0) return encrypted && !hops[0]!.some(isToken);
-  return encrypted || byToken;
-}
-
 function broken(promise: string, { object, name }: ExportedMethod, call: AdmittedCall): Error {
-  const { principals, claims, actors } = call.caller;
+  const { principals, claims, actors, via = [] } = call.caller;
+  const telling = Object.entries(claims).filter(([claim]) => !USUAL_CLAIMS.includes(claim));
   const facts: [string, string][] = [
     ['method', `${object.name}.${name}`],
     ['caller', describeNames(principals, 'anonymous')],
-    ['claims', Object.keys(claims).length > 0 ? JSON.stringify(claims) : ''],
+    ['claims', telling.length > 0 ? JSON.stringify(Object.fromEntries(telling)) : ''],
     ['through', actors.join(', ')],
+    ['via', actors.length > 0 ? '' : via.join(', ')],
     ['delegates', call.delegates ? 'yes' : ''],
     ['over', call.encrypted ? 'TLS' : 'a connection without TLS'],
   ];

@@ -16,7 +16,7 @@ import { chooseGrantWindow } from '../negotiation/grant-window.js';
 import type { PolicySource } from '../negotiation/policy-source.js';
 import { requiredTypes } from '../negotiation/requirements.js';
 import { isRecord } from '../support/options.js';
-import { entriesOf } from './sample-tokens.js';
+import { claimsOfToken, entriesOf, type Claims } from './sample-tokens.js';
 
 /** For each type of principal, a name that no policy is likely to mention. */
 export const STRANGERS: readonly string[] = [
@@ -30,12 +30,15 @@ export const STRANGERS: readonly string[] = [
 
 const DAY_MS = 86_400_000;
 const GRANT_LIFETIME_MS = 5 * 60_000;
+const TOKEN_LIFETIME_S = 3600;
 
 export interface SimulatedCall {
   readonly principals: readonly string[];
   readonly claims?: Caller['claims'];
   /** The principals of each service that acts for the caller. */
   readonly hops?: readonly (readonly string[])[];
+  /** The principals of the certificate that brings a token, where that is not its nearest actor's. */
+  readonly via?: readonly string[] | undefined;
   readonly encrypted: boolean;
   /** Whether the caller gives the server a grant, with the times and scopes that the method asks for. */
   readonly delegates: boolean;
@@ -51,14 +54,15 @@ export function simulatedObject(options: AnyExportOptions, declared: Declared, p
 
 /** The caller as the method would see it, or nothing if the call is refused. */
 export function admittedCaller(method: ExportedMethod, call: SimulatedCall, now: number): Caller | undefined {
-  const { principals, claims, hops = [], encrypted, delegates } = call;
+  const { principals, hops = [], encrypted, delegates } = call;
+  const caller = callerIn(call, now);
+  if (!caller) return undefined;
   const { require } = method.rules.constraints;
   const widest = { notBefore: now - DAY_MS, notAfter: now + DAY_MS };
   const delegation = delegates ? chooseGrantWindow({ require, prefer: [] }, widest, now, GRANT_LIFETIME_MS) : undefined;
   if (delegates && !delegation) return undefined;
   // The server is taken to be the one that its rules ask for.
   const server = encrypted ? ['dns:this-server', ...listsIn(require, 'ServerMinPrincipal').flat()] : [];
-  const caller = callerOf(principals, { ...claims }, hops.flat());
   const facts = {
     client: principals,
     server,
@@ -69,6 +73,19 @@ export function admittedCaller(method: ExportedMethod, call: SimulatedCall, now:
     delegationScopes: principals.some(isToken) ? [] : chooseScopes(require),
   };
   return admit(new Login({ caller, facts, hops, lapse: () => undefined }), method, now) ? undefined : caller;
+}
+
+/** A token also has the claims without which no server would accept it, and names its actors in `act`. */
+function callerIn(
+  { principals, claims = {}, hops = [], via = hops[0] }: SimulatedCall,
+  now: number,
+): Caller | undefined {
+  const token = principals.find(isToken);
+  if (token === undefined) return callerOf(principals, {}, hops.flat());
+  const iat = Math.floor(now / 1000);
+  const acting = hops.reduceRight<Claims>((earlier, [sub]) => ({ act: { sub, ...earlier } }), {});
+  const all = claimsOfToken(token, { aud: 'this-server', iat, exp: iat + TOKEN_LIFETIME_S, ...acting, ...claims });
+  return all && callerOf(principals, all, hops.flat(), via);
 }
 
 /** The values of the constraints of one type that takes a list, alternatives included. */

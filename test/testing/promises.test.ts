@@ -72,7 +72,7 @@ describe('a promise about a server', () => {
     expect(breachOf({ require: briefly }, () => false).delegates).toBe(true);
     const byRole = { allow: ({ claims }) => claims.role !== undefined };
     const claims = [{ role: 'teller' }, { role: 'guest' }];
-    expect(breachOf(byRole, ({ caller }) => caller.claims.role === 'teller', { claims }).caller.claims).toEqual(
+    expect(breachOf(byRole, ({ caller }) => caller.claims.role === 'teller', { claims }).caller.claims).toMatchObject(
       claims[1],
     );
   });

@@ -23,7 +23,7 @@ describe('a promise about rules on claims and deny', () => {
   it("finds the token that meets the code's rule and the file's at once", async () => {
     const { policy } = await policyWith({ Bank: { allow: [{ claims: { scope: 'b', realm: { tier: 1 } } }] } });
     const exported = { allow: [{ issuer, claims: { scope: 'a', realm: { roles: 'x' } } }], methods: { pay: {} } };
-    expect(breachOf(exported, () => false, { policy }).caller.claims).toEqual({
+    expect(breachOf(exported, () => false, { policy }).caller.claims).toMatchObject({
       scope: 'a b',
       realm: { roles: 'x', tier: 1 },
     });

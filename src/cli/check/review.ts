@@ -15,6 +15,7 @@ import { admitsAnySubject } from '../../server/exports/public-access.js';
 import {
   describeToken,
   firstOf,
+  holderOf,
   leastClaims,
   subjectOf,
   tokenRulesOf,
@@ -147,7 +148,8 @@ function tokenRows(methods: ExportedMethod[], now: number): Matrix['callers'] {
       // A requirement may name the only subjects that these claims get in.
       const named = subjectsFor(rule, method).filter((name) => !isAdmitted(method, [name], now));
       const getsIn = (name: string): boolean => samples.some((claims) => isAdmitted(method, [name], now, claims));
-      return [subjectOf(rule), ...named].some(getsIn) ? 'yes' : 'no';
+      const holders = new Set(samples.map((claims) => holderOf(subjectOf(rule), claims)));
+      return [...holders, ...named].some(getsIn) ? 'yes' : 'no';
     }),
   }));
 }

@@ -3,7 +3,7 @@ import { lookalikesIn } from '../../policy/lookalikes.js';
 import { invalidArgument } from '../../support/options.js';
 import { wrap } from '../../support/wrap.js';
 import { readPolicy } from '../check/read-policy.js';
-import { compare, type Change, type Comparison } from '../diff/compare.js';
+import { ANY_CALL, compare, type Change, type Comparison } from '../diff/compare.js';
 import { Exit } from '../failure.js';
 import { readAuditLog } from '../learn/audit-log.js';
 import { Learner } from '../learn/learner.js';
@@ -28,7 +28,7 @@ Examples:
 
 const DIFF_HELP = `
 Each file is judged as if the code let everyone in. The exit code is 1 if anyone
-gains a method, and also where that cannot be told.
+gains a method or a client's rights, and also where that cannot be told.
 
 Examples:
   securecall policy diff policy.yaml learned.yaml
@@ -95,7 +95,7 @@ function comparisonLines({ gains, losses, undecided }: Comparison): string[] {
     for (const change of changes) {
       const { object, method, who, rule } = change;
       const example = exampleOf(change);
-      const instance = example === who ? [] : [`           such as ${example}`];
+      const instance = example === who || method === ANY_CALL ? [] : [`           such as ${example}`];
       add(`${object}.${method}`, `  ${heading}  ${who} (${rule})`, ...instance);
     }
   }

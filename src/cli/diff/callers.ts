@@ -4,11 +4,18 @@ import type { Rules } from '../../access/rules.js';
 import type { Sourced } from '../../constraints/sourced.js';
 import { issuerMatcher, tokenRulesIn, type CallerRule } from '../../constraints/token-rule.js';
 import { holds } from '../../negotiation/satisfaction.js';
-import { allowLists, describeToken, joinClaims, leastClaims, type Claims } from '../../testing/sample-tokens.js';
+import type { Names } from '../../testing/sample-names.js';
+import {
+  allowLists,
+  claimsOfToken,
+  describeToken,
+  joinClaims,
+  leastClaims,
+  type Claims,
+} from '../../testing/sample-tokens.js';
 import { isToken } from '../../testing/simulated-call.js';
 import type { Budget } from './budget.js';
 import { conditionOf, findNames, isOnClientNames, not, someName } from './name-sets.js';
-import type { Names } from './names.js';
 
 export interface Search {
   readonly before: Rules;
@@ -21,7 +28,7 @@ export interface Search {
 
 /** Why the rules before refused a call, and the words for all the calls that they refused for the same reason. */
 export interface Cause {
-  readonly rule: 'allow' | 'deny' | 'actors' | 'require';
+  readonly rule: 'allow' | 'deny' | 'actors' | 'require' | 'prefer';
   readonly who: string;
 }
 
@@ -130,12 +137,10 @@ export function* newActors(
   }
 }
 
-/** The caller as a server sees it. No token has an `iss` or a `sub` that differs from its principal's. */
+/** The caller as a server sees it, if a token can have both this principal and these claims. */
 export function tokenCaller(name: string, claims: Claims): Caller | undefined {
-  const end = name.indexOf('#');
-  const own = { iss: name.slice('jwt:'.length, end).replace(/%2[35]/g, decodeURIComponent), sub: name.slice(end + 1) };
-  const all = { ...own, ...claims };
-  return all.iss === own.iss && String(all.sub) === own.sub ? callerOf([name], all) : undefined;
+  const all = claimsOfToken(name, claims);
+  return all && callerOf([name], all);
 }
 
 /** For a token's principal: the least claims with which it meets one of these rules, each with its words. */

@@ -1,9 +1,14 @@
 // Compares two policy files, each judged as if the code let everyone in.
 import { unrestricted } from '../../access/rules.js';
 import { isReservedName } from '../../exports/export-options.js';
-import type { ClientRules, PolicySource } from '../../negotiation/policy-source.js';
+import type { PolicySource } from '../../negotiation/policy-source.js';
 import { simulatedObject } from '../../testing/simulated-call.js';
-import { newcomers, type Newcomer, type Version } from './newcomers.js';
+import { compareClients } from './client.js';
+import { newcomers, type ExampleCall, type Newcomer, type Version } from './newcomers.js';
+import { GRANT_LIFETIME_MS } from './settings.js';
+
+/** The method of a gain that the `client` section gives. */
+export const ANY_CALL = '(any call)';
 
 export interface Change extends Newcomer {
   readonly object: string;
@@ -39,8 +44,11 @@ export function compare(before: PolicySource, after: PolicySource, now: number):
       }
     }
   }
-  if (mayBeLaxer(before.current.client, after.current.client)) {
-    const message = 'cannot tell what clients gain: a requirement is gone, or the permissions have changed';
+  const client = compareClients(before.current.client, after.current.client);
+  for (const gain of client.gains)
+    comparison.gains.push({ object: 'client', method: ANY_CALL, ...gain, example: delegatingCall(now) });
+  if (client.doubts.length > 0) {
+    const message = `cannot tell what clients give away: ${client.doubts.join('; ')}`;
     comparison.undecided.push({ subject: 'client', message });
   }
   return comparison;
@@ -51,13 +59,8 @@ function versionOf(policy: PolicySource, name: string, method: string): Version 
   return { rules: simulated.rules, actors: simulated.entriesIn(policy.current).at(-1)?.actors };
 }
 
-function mayBeLaxer(before: ClientRules, after: ClientRules): boolean {
-  const within = (some: readonly unknown[], all: readonly unknown[]): boolean => {
-    const spelt = new Set(all.map((each) => JSON.stringify(each)));
-    return some.every((each) => spelt.has(JSON.stringify(each)));
-  };
-  const required = ({ require }: ClientRules): unknown[] => require.map(({ constraint }) => constraint);
-  if (!within(required(before), required(after))) return true;
-  // A list without `connect` leaves connecting as it is by default, so a shorter list is not always a tighter one.
-  return before.permissions !== undefined && JSON.stringify(before.permissions) !== JSON.stringify(after.permissions);
+/** The file names neither the client nor its server. */
+function delegatingCall(now: number): ExampleCall {
+  const delegation = { notBefore: now, notAfter: now + GRANT_LIFETIME_MS };
+  return { principals: [], claims: {}, actors: [], server: 'any', integrity: true, confidentiality: true, delegation };
 }

@@ -10,13 +10,13 @@ import type { Rules } from '../../access/rules.js';
 import type { Sourced } from '../../constraints/sourced.js';
 import { patternsIn } from '../../constraints/token-rule.js';
 import { unmetRequirement } from '../../negotiation/requirements.js';
+import { namesFor, templatesMayOverlap } from '../../testing/sample-names.js';
 import { entriesOf, tokenRulesOf, type Claims } from '../../testing/sample-tokens.js';
 import { listsIn } from '../../testing/simulated-call.js';
 import { Budget, BudgetSpent } from './budget.js';
 import { anonymousCallers, certificateCallers, newActors, tokenCaller, tokenCallers, unmetCause } from './callers.js';
 import type { Cause, Credential, Hops, Search } from './callers.js';
 import { isOnClientNames } from './name-sets.js';
-import { namesFor, templatesMayOverlap } from './names.js';
 import { coverage, settingsFor, type Setting } from './settings.js';
 
 /** What one version of a policy says of a method. */

@@ -12,7 +12,7 @@ import { conditionOf, findNames, not, someName, type Condition } from './name-se
 export type Setting = Omit<Offer, 'client'>;
 
 const THIS_SERVER = 'dns:this-server';
-const GRANT_LIFETIME_MS = 5 * 60_000;
+export const GRANT_LIFETIME_MS = 5 * 60_000;
 const TIME_TYPES = ['DelegationAbsoluteTime', 'DelegationRelativeTime'];
 // A type that is not listed is never taken to be harmless.
 const COVERED_TYPES = [

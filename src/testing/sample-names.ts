@@ -1,7 +1,7 @@
 // Rules cannot tell most principals apart. This gives one principal for each kind that they can.
-import { jwtPrincipal, normalizePattern } from '../../constraints/principal.js';
-import { TENANT_PLACEHOLDER, type TokenRule } from '../../constraints/token-rule.js';
-import { isToken } from '../../testing/simulated-call.js';
+import { jwtPrincipal, normalizePattern } from '../constraints/principal.js';
+import { TENANT_PLACEHOLDER, type TokenRule } from '../constraints/token-rule.js';
+import { isToken } from './simulated-call.js';
 
 /** Each principal, with the words for all those that it stands for. */
 export type Names = ReadonlyMap<string, string>;
