@@ -1,0 +1,61 @@
+import type { ServerOptions } from 'securecall';
+import { spiffeId } from './credentials.js';
+import { Issuer } from './issuer.js';
+import { ServerProcess } from './server-process.js';
+import { serveBank, serveGateway } from './services.js';
+import type { World } from './world.js';
+
+const SLOTS = ['bank-1', 'bank-2', 'bank-3', 'gateway'] as const;
+export type Slot = (typeof SLOTS)[number];
+
+/** Three replicas of the bank behind one DNS name, the gateway, and the token issuer. */
+export class Cluster {
+  readonly slots = SLOTS;
+  readonly issuer: Issuer;
+  /** The latest process in each slot. */
+  readonly processes = new Map<Slot, ServerProcess>();
+  readonly #options: ServerOptions;
+
+  constructor(private readonly world: World) {
+    const { random, calm } = world;
+    this.issuer = new Issuer(world);
+    this.#options = {
+      ...(random.chance(0.2) && { maxConnectionAgeMs: random.between(500, 4000) }),
+      ...(random.chance(0.2) && { idleTimeoutMs: random.between(300, 3000) }),
+      ...(!calm && random.chance(0.15) && { limits: { maxCalls: random.between(2, 6) } }),
+    };
+    world.loop.note(`servers have ${JSON.stringify(this.#options)}`);
+    for (const slot of SLOTS) {
+      const process = this.start(slot, world.newAddress());
+      if (calm || !random.chance(0.1)) continue;
+      // A certificate that is about to expire.
+      process.identity.change(random.between(2, 3));
+      world.history.troubled.add(spiffeId(process.role));
+    }
+    this.publish();
+  }
+
+  living(): ServerProcess[] {
+    return [...this.processes.values()].filter(({ host }) => host.alive);
+  }
+
+  start(slot: Slot, address: string): ServerProcess {
+    const { world } = this;
+    const role = slot === 'gateway' ? 'gateway' : 'bank';
+    const process = new ServerProcess(world, world.newHost(slot, address), role, world.current);
+    this.processes.set(slot, process);
+    process.host.soon(() => {
+      world.loop.note(`starts at ${address}`);
+      return role === 'bank' ? serveBank(process, this.#options) : serveGateway(process, this.#options, this.issuer);
+    });
+    return process;
+  }
+
+  /** Brings DNS up to date. */
+  publish(): void {
+    for (const role of ['bank', 'gateway']) {
+      const addresses = [...this.processes.values()].flatMap((each) => (each.role === role ? each.host.address : []));
+      this.world.network.records.set(`${role}.test`, addresses);
+    }
+  }
+}

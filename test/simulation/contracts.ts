@@ -1,0 +1,35 @@
+import { z } from 'zod';
+import type { Library } from './credentials.js';
+import type { Receipt } from './history.js';
+
+export type Contracts = ReturnType<typeof defineContracts>;
+
+/** The one error that the methods throw. */
+export class Declined extends Error {
+  constructor(readonly receipt: Receipt) {
+    super('declined');
+  }
+}
+
+const id = z.number();
+const receipt = z.object({ id, run: z.number(), principal: z.string() });
+/** `forbidden` says why the caller should no longer have been sent the item. */
+const item = receipt.extend({ position: z.number(), forbidden: z.string().optional() });
+export type Item = z.infer<typeof item>;
+
+export function defineContracts({ defineContract, callbackOf, streamOf }: Library) {
+  const unary = { args: [id], result: receipt, errors: { Declined } } as const;
+  const Account = defineContract('Account', { withdraw: unary });
+  const Bank = defineContract('Bank', {
+    pay: unary,
+    balance: { ...unary, idempotent: true },
+    /** Its `authorize` takes time. */
+    approve: unary,
+    statement: { args: [id], stream: item },
+    upload: { ...unary, args: [id, streamOf(z.number())] },
+    notify: { ...unary, args: [id, callbackOf({ args: [id], result: id })] },
+    account: { result: Account, idempotent: true },
+  });
+  const Gateway = defineContract('Gateway', { relay: unary });
+  return { Account, Bank, Gateway };
+}

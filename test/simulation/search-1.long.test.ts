@@ -1,0 +1,3 @@
+import { searchManySeeds } from './search.js';
+
+searchManySeeds(0);

@@ -1,0 +1,123 @@
+// One life of a replica or of the gateway: the real server, and the simulator's own account of who may call it.
+import type { X509Certificate } from 'node:crypto';
+import { createServer } from 'node:https';
+import type { Client, CurrentCall, Identity, Policy, Server, ServerOptions, Trust } from 'securecall';
+import { CRLS, issuer, POLICIES, Reloadable, spiffeId } from './credentials.js';
+import type { Call, Run } from './history.js';
+import type { Host } from './machine/loop.js';
+import { HEARTBEAT_MS, PORT, type Release, type World } from './world.js';
+
+export class ServerProcess {
+  readonly identity: Reloadable<Identity>;
+  readonly trust: Reloadable<Trust>;
+  readonly policy: Reloadable<Policy>;
+  /** The principals and token ids that `revoke` has been given. */
+  readonly revoked = new Set<string>();
+  server: Server | undefined;
+  /** The gateway's client. */
+  client: Client | undefined;
+  closing = false;
+  readonly #shown: { principal: string; isDelegated: boolean; exp: number; jti: string }[] = [];
+
+  constructor(
+    readonly world: World,
+    readonly host: Host,
+    readonly role: 'bank' | 'gateway',
+    readonly release: Release,
+  ) {
+    const { identities, trusts, policies } = release.credentials;
+    this.identity = new Reloadable(identities[role]);
+    this.trust = new Reloadable(trusts);
+    this.policy = new Reloadable(policies);
+  }
+
+  /** Starts the server on an `https.Server` that never listens, and is handed the simulated sockets instead. */
+  async listen(options: ServerOptions): Promise<Server> {
+    const { network, logger } = this.world;
+    const https = createServer({ requestCert: true, ca: [] });
+    this.server = await this.release.library.createServer({
+      server: https,
+      advertise: `wss://${this.role}.test:${PORT}`,
+      identity: this.identity.value,
+      trust: this.trust.value,
+      heartbeatMs: HEARTBEAT_MS,
+      logger,
+      ...options,
+    });
+    network.listeners.set(this.host.address, {
+      host: this.host,
+      certificate: () => this.identity.current.current.chain[0],
+      accept: (socket) => https.emit('secureConnection', socket),
+    });
+    return this.server;
+  }
+
+  /** Closes the server as a deploy does. The process then ends, unless `stay` is set. */
+  async close(graceMs: number, stay = false): Promise<void> {
+    this.closing = true;
+    this.world.network.listeners.delete(this.host.address);
+    await this.server?.close({ graceMs });
+    await this.client?.close();
+    if (!stay) this.exit('end');
+  }
+
+  /** The system then closes the process's sockets, unless the whole machine has gone. */
+  exit(sockets: 'end' | 'reset' | 'silence'): void {
+    const { network, loop } = this.world;
+    loop.note(`${this.host.name} exits`);
+    network.abandon(this.host, sockets);
+    this.host.alive = false;
+  }
+
+  /** Notes that a method has begun, and checks that it should have. */
+  begin(id: number, serving: CurrentCall): [Call, Run] {
+    const { history, loop, network } = this.world;
+    const call = history.calls[id]!;
+    const socket = network.accepted(this.host, serving.peer);
+    const certifiedUntil = expiryOf(socket.peerCertificate);
+    const run = { host: this.host, startedAt: this.host.time, certifiedUntil, peer: socket.peer!.host };
+    call.runs.push(run);
+    loop.note(`call ${id} runs`);
+
+    const { principals, actors } = serving.caller;
+    const users = principals.filter((name) => /^(spiffe|jwt):/.test(name));
+    const agents = actors.filter((name) => name.startsWith('spiffe:'));
+    const seen = [users, agents, serving.metadata.call, serving.method, run.peer.name].join(' ');
+    const sent = [call.principal, call.onBehalfOf && spiffeId('gateway'), id, call.method, call.host.name].join(' ');
+    history.check(seen === sent, 'own identity', `call ${id} was made as "${sent}" and ran as "${seen}"`);
+    const forbidden = this.forbids(call, run, serving);
+    history.check(!forbidden, 'no access after it ends', `call ${id} ran although ${forbidden}`);
+    return [call, run];
+  }
+
+  /** Why this caller has no access here now. An expiry counts once it is `slackMs` old. */
+  forbids({ onBehalfOf, principal }: Call, run: Run, { caller }: CurrentCall, slackMs = 0): string | undefined {
+    const now = Date.now() - slackMs;
+    const names = [...caller.principals, ...caller.actors];
+    if (now >= run.certifiedUntil) return 'the certificate of its connection had expired';
+    if (onBehalfOf && now >= onBehalfOf.certifiedUntil) return "the certificate of its grant's signer had expired";
+    if (onBehalfOf || principal.startsWith('jwt:')) {
+      // The login of a call that has waited or is streaming may have been renewed since `caller` was made.
+      const holds = ({ exp, jti }) => now < Math.round(exp * 1000) && !this.revoked.has(jti);
+      const shown = this.#shownSince(principal, onBehalfOf !== undefined, caller.claims.jti);
+      if (!shown.some(holds)) return 'its token or grant had expired or been revoked';
+    }
+    if (names.some((name) => this.revoked.has(name))) return 'it had been revoked';
+    if (CRLS[this.trust.version]!.some((holder) => names.includes(spiffeId(holder)))) return 'a CRL listed it';
+    return POLICIES[this.policy.version]!.refuses(names) ? 'the policy refused it' : undefined;
+  }
+
+  /** The claims of the tokens or grants that this server has been shown for a caller, from the token `firstId` on. */
+  #shownSince(principal: string, isDelegated: boolean, firstId: unknown) {
+    for (const text of this.host.verified.splice(0)) {
+      const [header, claims] = text.split('.').map((part) => JSON.parse(Buffer.from(part, 'base64url').toString()));
+      const signer = header.x5c && /spiffe:\/\/dev\.test\/[a-z]+/.exec(atob(header.x5c[0]))![0];
+      const name = signer ?? issuer.principal(claims.sub);
+      this.#shown.push({ ...claims, principal: name, isDelegated: Boolean(signer ?? claims.act) });
+    }
+    const shown = this.#shown.filter((each) => each.principal === principal && each.isDelegated === isDelegated);
+    return shown.slice(firstId === undefined ? 0 : shown.findIndex(({ jti }) => jti === firstId));
+  }
+}
+
+const expiryOf = (certificate?: X509Certificate) => (certificate ? Date.parse(certificate.validTo) : Infinity);

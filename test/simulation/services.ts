@@ -1,0 +1,108 @@
+// The application on the servers: a bank, and a gateway that calls the bank in its caller's name.
+import type { ServerOptions } from 'securecall';
+import { Declined, type Item } from './contracts.js';
+import { issuer, spiffeId } from './credentials.js';
+import type { Call, Receipt, Run } from './history.js';
+import type { Issuer } from './issuer.js';
+import { sleep } from './machine/loop.js';
+import { makeCall } from './make-call.js';
+import type { ServerProcess } from './server-process.js';
+import { callerContext, CLIENT_TIMES, PORT } from './world.js';
+
+export const BANK_URL = `wss://bank.test:${PORT}`;
+export const GATEWAY_URL = `wss://gateway.test:${PORT}`;
+// The documented time within which an expiry ends a stream.
+const STREAM_SLACK_MS = 250;
+
+export async function serveBank(process: ServerProcess, options: ServerOptions): Promise<void> {
+  const { library, contracts } = process.release;
+  const { history } = process.world;
+  const unary = (id: number) => serve(process, id);
+  const actors = [spiffeId('gateway')];
+  const bank = {
+    pay: unary,
+    balance: unary,
+    approve: unary,
+    statement: (id: number) => itemsOf(process, id),
+    upload: (id: number, parts: AsyncIterable<number>) =>
+      serve(process, id, async (call) => {
+        const received: number[] = [];
+        for await (const part of parts) received.push(part);
+        const whole = received.length === call.items && received.every((part, index) => part === id * 100 + index);
+        history.check(whole, 'whole streams', `call ${id} uploaded ${received.join()}`);
+      }),
+    notify: (id: number, callback: (id: number) => Promise<number>) =>
+      serve(process, id, async () => {
+        const answer = await callback(id).finally(() => callback[Symbol.dispose]());
+        history.check(answer === id, 'own result', `call ${id} reached the callback of call ${answer}`);
+      }),
+    account: () => library.byReference({ withdraw: unary }, { contract: contracts.Account }),
+  };
+  const authorize = (_call, id: number) => sleep(history.calls[id]!.workMs).then(() => true);
+  const server = await process.listen({ ...options, jwt: [issuer.jwt], policy: process.policy.value, http: true });
+  server.exportObject(bank, { contract: contracts.Bank, service: true, actors, methods: { approve: { authorize } } });
+}
+
+export async function serveGateway(process: ServerProcess, options: ServerOptions, { exchange }: Issuer) {
+  const { world, release, identity, trust } = process;
+  const { library, contracts } = release;
+  const client = library.createClient({
+    ...CLIENT_TIMES,
+    identity: identity.value,
+    trust: trust.value,
+    logger: world.logger,
+  });
+  process.client = client;
+  const bank = client.service(BANK_URL, contracts.Bank);
+  const relay = (id: number) =>
+    serve(process, id, async ({ principal, workMs, timeoutMs }, onBehalfOf) => {
+      const script = { method: id % 3 === 0 ? 'balance' : 'pay', workMs, timeoutMs };
+      const call = world.history.begin(script, principal, { onBehalfOf });
+      const error = await makeCall(world, library, call, library.currentCall().asCaller(bank));
+      if (error) throw error;
+    });
+  const server = await process.listen({ ...options, jwt: [{ ...issuer.jwt, exchange }] });
+  server.exportObject({ relay }, { contract: contracts.Gateway, service: true, require: [library.Delegation.YES] });
+}
+
+/** The body of every method that gives one result. */
+async function serve(process: ServerProcess, id: number, task?: (call: Call, run: Run) => Promise<void>) {
+  const { call, run, receipt } = begin(process, id);
+  try {
+    if (call.workMs > 0) await sleep(call.workMs);
+    await task?.(call, run);
+    const later = process.release.library.currentCall().metadata.call;
+    process.world.history.check(later === String(id), 'own context', `call ${id} went on as call ${later}`);
+    if (call.throws) throw new Declined(receipt);
+    return receipt;
+  } finally {
+    run.endedAt = process.host.time;
+  }
+}
+
+function itemsOf(process: ServerProcess, id: number): AsyncIterable<Item> {
+  const { call, run, receipt, serving } = begin(process, id);
+  // A generator that is never read does not run its `finally`, and has nothing to clean up.
+  run.endedAt = run.startedAt;
+  return (async function* () {
+    run.endedAt = undefined;
+    try {
+      for (let position = 0; position < call.items!; position++) {
+        if (call.workMs > 0) await sleep(call.workMs);
+        yield { ...receipt, position, forbidden: process.forbids(call, run, serving, STREAM_SLACK_MS) };
+      }
+    } finally {
+      run.endedAt = process.host.time;
+    }
+  })();
+}
+
+function begin(process: ServerProcess, id: number) {
+  const serving = process.release.library.currentCall();
+  const [call, run] = process.begin(id, serving);
+  const leaked = callerContext.getStore();
+  process.world.history.check(leaked === undefined, 'own context', `call ${id} ran in the context of call ${leaked}`);
+  const principal = serving.caller.principals.find((name) => /^(spiffe|jwt):/.test(name)) ?? 'nobody';
+  const receipt: Receipt = { id, run: call.runs.length - 1, principal };
+  return { call, run, receipt, serving };
+}

@@ -1,0 +1,75 @@
+// One seed, from start to end. CONTRIBUTING.md says how to replay one.
+import * as securecall from 'securecall';
+import { startCallers } from './callers.js';
+import { Cluster } from './cluster.js';
+import { defineContracts } from './contracts.js';
+import { loadCredentials, type Library } from './credentials.js';
+import { Faults, LONGEST_FAULT_MS } from './faults.js';
+import { checkCalls, checkClosed, checkStats } from './invariants.js';
+import { Random } from './machine/random.js';
+import { installStandIns } from './machine/stand-ins.js';
+import { planCalls, planProbes } from './workload.js';
+import { HEARTBEAT_MS, World, type Release } from './world.js';
+
+const TROUBLE_MS = 5000;
+/** A dead connection is noticed within three heartbeats. */
+const RECOVERY_MS = 3 * HEARTBEAT_MS + 1000;
+
+async function releaseOf(name: string, library: Library): Promise<Release> {
+  return { name, library, credentials: await loadCredentials(library), contracts: defineContracts(library) };
+}
+
+const current = await releaseOf('current', securecall);
+
+export async function simulate(seed: number) {
+  const world = new World(seed, current);
+  const { loop, network, history } = world;
+  const crashed = (error: unknown) => history.check(false, 'nothing ends the process', String((error as Error)?.stack));
+  const restore = installStandIns(loop, network, new Random(seed, 'library'));
+  process.on('unhandledRejection', crashed).on('uncaughtException', crashed);
+  try {
+    await play(world);
+  } catch (error) {
+    crashed(error);
+  } finally {
+    process.off('unhandledRejection', crashed).off('uncaughtException', crashed);
+    restore();
+  }
+  loop.note(`packets sum to ${network.checksum}`);
+  return { trace: loop.trace, violations: history.violations, tally: history.tally };
+}
+
+async function play(world: World): Promise<void> {
+  const { loop, random } = world;
+  const cluster = new Cluster(world);
+  const callers = startCallers(world, cluster.issuer);
+  const faults = new Faults(world, cluster, callers);
+  await loop.runFor(0);
+
+  const bursts = planCalls(world, callers, TROUBLE_MS - 500);
+  for (let count = world.calm ? 0 : random.between(1, 12); count > 0; count--) {
+    // Most faults strike while calls are on their way.
+    const time = random.pick(bursts) + random.between(-20, random.pick([10, 80, 500]));
+    loop.outside.at(time, () => faults.strike());
+  }
+  await loop.runFor(TROUBLE_MS);
+  loop.note('the faults stop');
+  faults.heal();
+  await loop.runFor(LONGEST_FAULT_MS + RECOVERY_MS);
+
+  loop.note('all should be well again');
+  const recoveredAt = loop.time;
+  planProbes(world, callers);
+  await loop.runFor(2000);
+  checkStats(world, cluster, callers, false);
+
+  loop.note('the clients close');
+  for (const caller of callers) caller.host.soon(() => caller.close());
+  for (const { host, client } of cluster.living()) host.soon(() => client?.close());
+  await loop.runFor(RECOVERY_MS);
+  checkStats(world, cluster, callers, true);
+  for (const process of cluster.living()) process.host.soon(() => process.close(0, true));
+  await loop.runFor(100);
+  checkClosed(world);
+  checkCalls(world, recoveredAt);
+}

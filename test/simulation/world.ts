@@ -1,0 +1,65 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Logger } from 'securecall';
+import type { Contracts } from './contracts.js';
+import type { Credentials, Library } from './credentials.js';
+import { History } from './history.js';
+import { Host, Loop } from './machine/loop.js';
+import { Network } from './machine/network.js';
+import { Random } from './machine/random.js';
+
+/** One version of the library, with what it has loaded and defined. */
+export interface Release {
+  readonly name: string;
+  readonly library: Library;
+  readonly credentials: Credentials;
+  readonly contracts: Contracts;
+}
+
+/** Short, so that a few simulated seconds hold many heartbeats, timeouts and redials. */
+export const HEARTBEAT_MS = 1500;
+export const CLIENT_TIMES = { heartbeatMs: HEARTBEAT_MS, connectTimeoutMs: 1500, maxBackoffMs: 800 };
+export const PORT = 1099;
+
+/** An application's own async context. It holds the id of the call that is being made. */
+export const callerContext = new AsyncLocalStorage<number>();
+
+/** All that the parts of one simulation share. */
+export class World {
+  readonly loop = new Loop();
+  readonly history = new History(this.loop);
+  readonly network: Network;
+  /** Picks the settings, the calls and the faults. */
+  readonly random: Random;
+  /** Whether this seed has no faults, so that every call must succeed. */
+  readonly calm: boolean;
+  /** Whether faults are still being made. */
+  faulty: boolean;
+  #lastAddress = 0;
+
+  constructor(
+    readonly seed: number,
+    readonly current: Release,
+  ) {
+    this.random = new Random(seed, 'plan');
+    this.calm = this.random.chance(0.05);
+    this.faulty = !this.calm;
+    this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));
+  }
+
+  /** From the range that is reserved for documentation. */
+  newAddress(): string {
+    return `192.0.2.${++this.#lastAddress}`;
+  }
+
+  newHost(name: string, address = this.newAddress()): Host {
+    return new Host(this.loop, name, address);
+  }
+
+  /** Writes the library's warnings and errors into the trace. */
+  readonly logger: Logger = {
+    debug() {},
+    info() {},
+    warn: (_fields, message) => this.loop.note(`warning: ${message}`),
+    error: (_fields, message) => this.loop.note(`error: ${message}`),
+  };
+}
