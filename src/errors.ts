@@ -151,8 +151,12 @@ export function errorFor(code: ErrorCode, message: string, options?: RemoteError
 
 /** The message of whatever was thrown. */
 export function messageOf(thrown: unknown): string {
-  if (thrown instanceof Error) return String(thrown.message);
-  // An error of another realm, or a record that stands for one.
-  const message = typeof thrown === 'object' ? (thrown as { message?: unknown } | null)?.message : thrown;
-  return typeof message === 'string' ? message : 'a value that is not an Error was thrown';
+  try {
+    if (thrown instanceof Error) return String(thrown.message);
+    // An error of another realm, or a record that stands for one.
+    const message = typeof thrown === 'object' ? (thrown as { message?: unknown } | null)?.message : thrown;
+    return typeof message === 'string' ? message : 'a value that is not an Error was thrown';
+  } catch {
+    return 'an error whose message cannot be read was thrown';
+  }
 }

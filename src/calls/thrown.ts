@@ -3,12 +3,13 @@ import { shared } from '../support/copies.js';
 import type { Logger } from '../support/logger.js';
 import { printable } from '../support/text.js';
 import { errorOf, failureOf, type Failure } from '../wire/failure.js';
-import { asError, isDeclared } from '../wire/values/error-value.js';
+import { asError, callFacts, isDeclared } from '../wire/values/error-value.js';
 import { encodeThrown, type Payload } from '../wire/values/payload.js';
 import { isError } from '../wire/values/realms.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import type { Runtime } from './runtime.js';
 
+const OUTCOMES: readonly unknown[] = ['not-run', 'ran', 'unknown'];
 const MAX_LOGGED_MESSAGE = 4000;
 const MAX_LOGGED_CAUSES = 8;
 
@@ -94,14 +95,20 @@ function escaped(error: Error, depth = 0): Error {
 /** The error for a failure that the peer reported, given what the application threw, if that came with it. */
 export function errorFrom(failure: Failure, thrown: unknown): Error {
   if (!isError(thrown) || failure.code === 'DOWNSTREAM_FAILED') return errorOf(failure, failure.outcome, thrown);
+  // Release 0.2 passes on, as fields, what it noted about the call that it made itself.
+  const facts = thrown as Partial<Record<'object' | 'method' | 'outcome', unknown>>;
+  if (facts.object && facts.method && OUTCOMES.includes(facts.outcome)) {
+    for (const key of ['object', 'method', 'outcome'] as const) delete facts[key];
+  }
   return annotate(thrown, { outcome: failure.outcome });
 }
 
 /** Adds facts about the call, without overwriting the fields of a declared class. */
 export function annotate(error: Error, facts: Record<string, string>): Error {
   for (const [key, value] of Object.entries(facts)) {
-    if (!(key in error))
-      Object.defineProperty(error, key, { value, enumerable: true, writable: true, configurable: true });
+    if (key in error) continue;
+    Object.defineProperty(error, key, { value, enumerable: true, writable: true, configurable: true });
+    callFacts.set(error, [...(callFacts.get(error) ?? []), key]);
   }
   return error;
 }

@@ -85,6 +85,7 @@ export class UnitOfWork implements StreamEnds {
   async #run(): Promise<void> {
     const { call } = this;
     const result = await this.work();
+    call.returnedValue = result;
     if (this.#failure) return;
     const encoded = call.encode(result);
     if (!encoded.attachments?.some(isStream)) return void (this.#held = encoded);

@@ -4,6 +4,7 @@ import { RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
 import type { Contract, ValueSpec } from '../exports/contract.js';
 import type { StandardResult } from '../exports/standard-schema.js';
+import { abandon } from '../references/attachments.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import type { Invoker } from '../references/stub-state.js';
 import { findRef, stubFor } from '../references/stub.js';
@@ -13,7 +14,6 @@ import type { Logger } from '../support/logger.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { errorOf } from '../wire/failure.js';
 import { issuesOf, type ValidatorIssue } from '../wire/issues.js';
-import { orDiscard } from './discard.js';
 import { narrowTo, warnIfWider } from './narrow.js';
 import { validateOutgoing } from './unlisted-fields.js';
 import { handled, validate } from './validate.js';
@@ -59,7 +59,7 @@ export function checkResult(
   return spec && hold(spec, result, what, 'outgoing', logger);
 }
 
-/** Gives the checked value, or throws. Nobody will read the streams in a value that is refused, so they are closed. */
+/** Gives the checked value, or throws. */
 function hold(
   spec: ValueSpec,
   value: unknown,
@@ -67,7 +67,21 @@ function hold(
   direction: Direction,
   logger: Logger,
 ): MaybeAsync<unknown> {
-  return orDiscard(value, () => fitted(check(spec, value, direction, logger), value, what, direction, logger));
+  return orAbandon(value, logger, () => fitted(check(spec, value, direction, logger), value, what, direction, logger));
+}
+
+/** Runs the check of a value. Nobody will read the streams in a value that is refused, so they are closed. */
+function orAbandon<T>(value: unknown, logger: Logger, run: () => MaybeAsync<T>): MaybeAsync<T> {
+  const refused = (error: unknown): never => {
+    abandon(value, logger);
+    throw error;
+  };
+  try {
+    const checked = run();
+    return isThenable(checked) ? checked.then(undefined, refused) : checked;
+  } catch (error) {
+    return refused(error);
+  }
 }
 
 function check(spec: ValueSpec, value: unknown, direction: Direction, logger: Logger): MaybeAsync<StandardResult> {
@@ -167,7 +181,7 @@ function checking(invoker: Invoker, contract: Contract, logger: Logger): Invoker
     async invoke(stub, method, given) {
       const signature = contract.methods.get(method);
       if (!signature) throw errorOf(NO_SUCH_METHOD);
-      const args = orDiscard(given, () => {
+      const args = orAbandon(given, logger, () => {
         const checked = checkArguments(signature.args, given, 'outgoing', logger);
         return fitted(checked, given, 'an argument for a callback', 'outgoing', logger);
       });

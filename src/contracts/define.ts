@@ -16,6 +16,7 @@ import type {
   Passing,
   ResultReceived,
   ResultSent,
+  ResumeTypes,
   Schema,
 } from './types.js';
 import { dataSpec } from './unlisted-fields.js';
@@ -24,11 +25,15 @@ import { dataSpec } from './unlisted-fields.js';
  * Defines a remote interface once, for both ends: its name, its types and its validation. An object that is exported
  * with it gets only arguments that fit, and sends only what the schemas give and the errors that are listed.
  */
-export function defineContract<const Methods extends Readonly<Record<string, MethodDefinition>>>(
+export function defineContract<
+  const Methods extends Readonly<Record<string, MethodDefinition>>,
+  Items = unknown,
+  const Args = unknown,
+>(
   name: string,
   methods: Methods & {
     readonly [K in keyof Methods]: Record<Exclude<keyof Methods[K], keyof MethodDefinition>, never>;
-  },
+  } & ResumeTypes<Items, Args>,
 ): Contract<
   { [K in keyof Methods]: (...args: ArgumentsSent<Methods[K]>) => ResultReceived<Methods[K]> },
   { [K in keyof Methods]: (...args: ArgumentsReceived<Methods[K]>) => ResultSent<Methods[K]> }
@@ -42,7 +47,7 @@ export function defineContract<const Methods extends Readonly<Record<string, Met
     checkMethodName(method, name);
     checkOptions(
       definition,
-      ['description', 'params', 'args', 'result', 'stream', 'idempotent', 'once', 'errors'],
+      ['description', 'params', 'args', 'result', 'stream', 'idempotent', 'once', 'resume', 'errors'],
       `${name}.${method}`,
     );
     return [method, signatureOf(definition, `${name}.${method}`)];
@@ -74,7 +79,7 @@ function passing<Input, Output>(spec: ValueSpec): Passing<Input, Output> {
 }
 
 function signatureOf(definition: MethodDefinition, where: string): Signature {
-  const { args = [], idempotent = false, once = false, errors, description } = definition;
+  const { args = [], resume, idempotent = resume !== undefined, once = false, errors, description } = definition;
   checkType(description, 'string', `${where}: description`);
   checkType(idempotent, 'boolean', `${where}: idempotent`);
   checkType(once, 'boolean', `${where}: once`);
@@ -89,8 +94,21 @@ function signatureOf(definition: MethodDefinition, where: string): Signature {
   if (once && [...specs, result].some((spec) => spec && spec.kind !== 'data')) {
     throw invalidArgument(`${where} is once, so it can take and give only data: no stream, callback or remote object`);
   }
+  checkType(resume, 'function', `${where}: resume`);
+  if (resume && (result?.kind !== 'stream' || !idempotent || specs.some(({ kind }) => kind === 'stream'))) {
+    throw invalidArgument(`${where} has resume, so it must give a stream, take none, and be idempotent`);
+  }
   const params = paramsOf(definition.params, specs.length, where);
-  return { description, params, args: specs, result, idempotent, once, ...listedErrors(errors, where) };
+  return {
+    description,
+    params,
+    args: specs,
+    result,
+    idempotent,
+    once,
+    resume: resume as Signature['resume'],
+    ...listedErrors(errors, where),
+  };
 }
 
 function specOf(schema: unknown, where: string): ValueSpec {

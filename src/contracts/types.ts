@@ -35,6 +35,11 @@ export interface MethodDefinition extends CallbackDefinition {
   readonly idempotent?: boolean;
   /** Whether the server keeps each answer, so that a call which is sent again gets it and does not run. Default: `false`. */
   readonly once?: boolean;
+  /**
+   * For a stream: `(last, args) => newArgs`. When the stream is cut off, the client calls again with the arguments that
+   * go on after `last`, the last item that the reader took. It implies `idempotent`. Default: a cut ends the stream.
+   */
+  readonly resume?: CallableFunction;
   /** The error classes that may reach the caller, by their names on the wire. Default: none. */
   readonly errors?: readonly ErrorClass[] | Readonly<Record<string, ErrorClass | ErrorDefinition>>;
   /** A name for each of `args`. Over HTTP, the body may then be an object with these keys. Default: none. */
@@ -42,6 +47,17 @@ export interface MethodDefinition extends CallbackDefinition {
   /** What the method does, for OpenAPI and `securecall describe`. Default: none. */
   readonly description?: string;
 }
+
+/** Gives the parameters of each `resume` their types, which the compiler finds in the `stream` and `args` beside it. */
+export type ResumeTypes<Items, Args> = { readonly [K in keyof Items]: { readonly stream?: Items[K] } } & {
+  readonly [K in keyof Args]: {
+    readonly args?: Args[K];
+    readonly resume?: (
+      last: OutputOf<Items[K & keyof Items]>,
+      args: ArgumentsSent<{ args: Args[K] }>,
+    ) => Readonly<ArgumentsSent<{ args: Args[K] }>>;
+  };
+};
 
 /** An entry of a method's `errors` that says more than the class. */
 export interface ErrorDefinition {

@@ -25,6 +25,8 @@ export interface Signature {
   readonly result: ValueSpec | undefined;
   readonly idempotent: boolean;
   readonly once: boolean;
+  /** Gives the arguments with which a stream that was cut off goes on. */
+  readonly resume?: ((last: unknown, args: unknown[]) => unknown) | undefined;
   readonly errors: ErrorClasses;
   /** By the names in `errors`. Absent in a contract that an older copy of this package made. */
   readonly errorDetails?: ReadonlyMap<string, ErrorDetails>;

@@ -1,4 +1,5 @@
 import { messageOf, RemoteError } from '../../errors.js';
+import { shared } from '../../support/copies.js';
 import { isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import { malformed } from '../problems.js';
@@ -12,6 +13,13 @@ const MAX_NESTING = 8;
 const MAX_FIELDS = 1000;
 const MAX_MESSAGE_LENGTH = 16 * 1024;
 const NOT_FIELDS = new Set(['name', 'message', 'stack', 'cause', '__proto__']);
+
+/** The fields that a client added to an error about its own call. They are not true of a call that the error goes on to. */
+export const callFacts = shared('call facts', () => new WeakMap<Error, string[]>());
+
+function isOwnField(error: Error, key: string): boolean {
+  return !NOT_FIELDS.has(key) && !callFacts.get(error)?.includes(key);
+}
 
 /** Whatever was thrown, as an error. Of a record it keeps what it would of an error. */
 export function asError(thrown: unknown): Error {
@@ -35,7 +43,7 @@ export function describeError(outermost: Error, settings: ValueSettings): Record
     const described: Record<string, unknown> = { name: String(error.name), message: String(error.message) };
     const select = selectorOf?.(error);
     const [name, Class] = declaredClassOf(error, classes) ?? [];
-    const own = Class && Object.fromEntries(Object.entries(error).filter(([key]) => !NOT_FIELDS.has(key)));
+    const own = Class && Object.fromEntries(Object.entries(error).filter(([key]) => isOwnField(error, key)));
     const fields = own && select ? select(own) : own;
     // With a schema for its fields, an error has no code, cause or members but those that the schema gives.
     const { code, cause, errors } = (select ? fields : error) as Record<string, unknown>;
