@@ -65,7 +65,7 @@ export default defineConfig(
   { files: ['src/**'], ignores: ['src/cli/**'], rules: { 'no-console': 'error' } },
   {
     files: ['src/errors.ts'],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex: '^(?!\\./support/copies\\.js$)' }] }] },
+    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex: '^(?!\\./(reasons|support/copies)\\.js$)' }] }] },
   },
   {
     files: ['src/**/*.ts'],

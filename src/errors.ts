@@ -1,3 +1,4 @@
+import type { Reason } from './reasons.js';
 import { brand } from './support/copies.js';
 
 /** Whether the remote method ran. Only `'not-run'` makes it safe to send a call again. */
@@ -31,6 +32,15 @@ export const ERROR_CODES = [
 /** The stable kinds of failure. */
 export type ErrorCode = (typeof ERROR_CODES)[number];
 
+/** The published types leave this field out. */
+interface KnownReasons {
+  /** @internal */
+  all: Reason;
+}
+
+/** A finer cause than a code. It is a closed union inside securecall's source, and `string` for other programs. */
+type ErrorReason = KnownReasons extends { all: infer Known } ? Known : string;
+
 /** One fault that a validator found in a call's arguments. */
 export interface Issue {
   /** The index of the argument, and then the keys that lead to the value. */
@@ -44,7 +54,7 @@ export interface RemoteErrorOptions {
   /** Default: `'not-run'`. */
   outcome?: Outcome;
   /** Default: none. */
-  reason?: string;
+  reason?: ErrorReason;
   /** Default: none. */
   cause?: unknown;
   /** Default: none. */
@@ -60,7 +70,7 @@ export class RemoteError extends Error {
   /** Whether the remote method ran. */
   readonly outcome: Outcome;
   /** A finer cause than `code`, such as `'token-expired'`; stable between releases. */
-  readonly reason: string | undefined;
+  readonly reason: ErrorReason | undefined;
   /** The object that was called, where the error ended a call. */
   declare readonly object?: string;
   /** The method that was called, where the error ended a call. */

@@ -7,6 +7,7 @@ import type { Grant } from '../credentials/grants/grant.js';
 import { messageOf } from '../errors.js';
 import type { Offer } from '../negotiation/offer.js';
 import { unmetRequirement } from '../negotiation/requirements.js';
+import type { Reason } from '../reasons.js';
 import { silentLogger, type Logger } from '../support/logger.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { printable, quoted } from '../support/text.js';
@@ -188,7 +189,7 @@ export function needsHints({ reason }: Refusal): boolean {
   return reason === 'anonymous' || reason === 'requirement-unmet';
 }
 
-function denied(reason: string, message: string): Refusal {
+function denied(reason: Reason, message: string): Refusal {
   return { code: 'ACCESS_DENIED', reason, message };
 }
 

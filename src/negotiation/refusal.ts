@@ -3,6 +3,7 @@ import { countedType } from '../constraints/constraint.js';
 import { MAX_SCOPES } from '../constraints/delegation-scope.js';
 import { describeSourced, type Sourced } from '../constraints/sourced.js';
 import { RemoteError } from '../errors.js';
+import type { Reason } from '../reasons.js';
 import { quoted } from '../support/text.js';
 import { isScope } from './grant-scopes.js';
 import { describeClient, describeServer, traitsOf, type Offer } from './offer.js';
@@ -57,7 +58,7 @@ const REMEDIES = new Map([
 
 /** The error for a call that has no attempt. */
 export function refusal(requirements: readonly Sourced[], candidates: readonly Candidate[], now: number): RemoteError {
-  const fail = (reason: string, message: string): RemoteError =>
+  const fail = (reason: Reason, message: string): RemoteError =>
     new RemoteError('UNSUPPORTED_CONSTRAINT', message, { reason });
   if (candidates.length === 0)
     return fail('no-offer', 'no endpoint offers a way to make the call; check the endpoints');

@@ -1,6 +1,7 @@
 // A YAML or JSON text as a tree of plain values that know their lines.
 import { isAlias, isMap, isScalar, isSeq, LineCounter, type ParsedNode } from 'yaml';
 import { messageOf, RemoteError } from '../errors.js';
+import type { Reason } from '../reasons.js';
 import { printable, quoted } from '../support/text.js';
 import { problemWithBareWord, withoutJsonComments } from './comments.js';
 import { MAX_DEPTH, readSyntax } from './syntax.js';
@@ -15,7 +16,12 @@ export interface Item {
   readonly value: Map<string, Item> | Item[] | string | number | boolean | null;
 }
 
-export function policyError(source: string, problem: string, reason = 'policy-invalid', cause?: unknown): RemoteError {
+export function policyError(
+  source: string,
+  problem: string,
+  reason: Reason = 'policy-invalid',
+  cause?: unknown,
+): RemoteError {
   return new RemoteError('INVALID_ARGUMENT', `${printable(source)}: ${problem}`, { reason, cause });
 }
 

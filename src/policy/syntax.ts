@@ -1,6 +1,7 @@
 // Runs the stages of the yaml package one by one, to stop early. Left alone, it collects every error of a garbage
 // file, which takes many seconds, and nests until the process aborts.
 import { Composer, Lexer, Parser, type CST, type LineCounter, type ParsedNode } from 'yaml';
+import type { Reason } from '../reasons.js';
 import { printable } from '../support/text.js';
 
 export const MAX_DEPTH = 32;
@@ -12,7 +13,7 @@ const MAX_STACK = MAX_DEPTH + 3;
 const HIDDEN_LINE = /[\v\f\u0085\u2028\u2029] *\S/;
 
 /** Makes the error for a problem at an offset in the text. */
-export type Complaint = (offset: number, problem: string, reason?: string) => Error;
+export type Complaint = (offset: number, problem: string, reason?: Reason) => Error;
 
 /** The one document in a text. Throws at its first fault. */
 export function readSyntax(text: string, lineCounter: LineCounter, complaint: Complaint): ParsedNode | null {

@@ -1,3 +1,4 @@
+import type { Reason } from '../reasons.js';
 import type { Refusal } from '../wire/failure.js';
 
 /** An open WebSocket, as the layers above need it. */
@@ -34,7 +35,7 @@ export const MESSAGE_TOO_BIG = 1009;
 // A protocol error, data of the wrong type, and text that is not UTF-8.
 const BAD_FRAME = [1002, 1003, 1007];
 
-export function connectionLost(detail: string, reason = 'connection-closed'): Refusal {
+export function connectionLost(detail: string, reason: Reason = 'connection-closed'): Refusal {
   return { code: 'CONNECTION_LOST', reason, message: `the connection was lost: ${detail}` };
 }
 

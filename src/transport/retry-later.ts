@@ -1,10 +1,11 @@
 import { RemoteError } from '../errors.js';
+import type { Reason } from '../reasons.js';
 
 /** An HTTP answer that means "not now". */
 export class RetryLaterError extends RemoteError {
   constructor(
     message: string,
-    reason: string,
+    reason: Reason,
     /** What its `Retry-After` asks for, or 0. */
     readonly retryAfterMs: number,
   ) {

@@ -1,4 +1,5 @@
 import { ERROR_CODES, errorFor, RemoteError, type ErrorCode, type Issue, type Outcome } from '../errors.js';
+import type { Reason } from '../reasons.js';
 import { isRecord } from '../support/options.js';
 import { printable } from '../support/text.js';
 import { boundedIssues, issuesOf, summaryOf, type ValidatorIssue } from './issues.js';
@@ -7,7 +8,7 @@ import { malformed } from './problems.js';
 /** Why something was refused. Plain data, because a flood of refusals should not cost a stack trace each. */
 export interface Refusal {
   readonly code: ErrorCode;
-  readonly reason: string | undefined;
+  readonly reason: Reason | undefined;
   readonly message: string;
   readonly issues?: readonly Issue[];
   /** The claims that a rule wanted of the caller's token. They go to the server's log, and never to the caller. */
@@ -55,7 +56,8 @@ export function parseFailure(head: unknown): Failure {
   return {
     // A later version may know codes that this one does not.
     code: ERROR_CODES.find((code) => code === head.code) ?? 'INTERNAL',
-    reason: typeof head.reason === 'string' ? printable(head.reason, 100) : undefined,
+    // It may know more reasons too. Such a reason is passed on, and no code here branches on it.
+    reason: typeof head.reason === 'string' ? (printable(head.reason, 100) as Reason) : undefined,
     message: printable(head.message, MAX_MESSAGE_LENGTH),
     outcome: head.outcome === 'not-run' || head.outcome === 'ran' ? head.outcome : 'unknown',
     thrown: head.thrown === true,

@@ -4,9 +4,24 @@ export function malformed(what: string): RemoteError {
   return new RemoteError('PROTOCOL_ERROR', `malformed message: ${what}`, { reason: 'malformed-message' });
 }
 
-/** The error for going past a limit; its reason is the limit's name in kebab case. */
-export function overLimit(limit: string, value: number, what: string): RemoteError {
-  const reason = limit.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
+const LIMIT_REASONS = {
+  maxMessageBytes: 'max-message-bytes',
+  maxDepth: 'max-depth',
+  maxCalls: 'max-calls',
+  maxBufferedBytes: 'max-buffered-bytes',
+  maxReferences: 'max-references',
+  maxStreams: 'max-streams',
+  maxArgumentBytes: 'max-argument-bytes',
+  maxLogins: 'max-logins',
+  maxFailedLogins: 'max-failed-logins',
+  maxConnections: 'max-connections',
+  maxAnonymousConnections: 'max-anonymous-connections',
+  callsPerSecond: 'calls-per-second',
+} as const;
+
+/** The error for going past a limit. */
+export function overLimit(limit: keyof typeof LIMIT_REASONS, value: number, what: string): RemoteError {
+  const reason = LIMIT_REASONS[limit];
   return new RemoteError('LIMIT_EXCEEDED', `${what}; limits.${limit} is ${value}`, { reason });
 }
 

@@ -76,7 +76,8 @@ function reasonTakers(nodes: ts.Node[]) {
 }
 
 function findReasons() {
-  const files = sources.map(({ code }) => parse(code).nodes);
+  // The list in reasons.ts is left out, so that a reason which nothing makes is found.
+  const files = sources.filter(({ file }) => file !== 'reasons.ts').map(({ code }) => parse(code).nodes);
   const shared = files.flatMap(reasonTakers).filter(({ isShared }) => isShared);
   return files.flatMap((nodes) => {
     const takers = [...shared, ...reasonTakers(nodes)];

@@ -87,7 +87,11 @@ export class NodePlatform implements Platform {
   }
 
   #lapse(server: PeerCertificate, now: number): Refusal | undefined {
-    const expired = { ok: now < server.notAfter, reason: 'certificate-expired', message: 'certificate has expired' };
+    const expired = {
+      ok: now < server.notAfter,
+      reason: 'certificate-expired',
+      message: 'certificate has expired',
+    } as const;
     const standing = this.trust?.standingOf(server, now) ?? expired;
     if (standing.ok) return undefined;
     return {

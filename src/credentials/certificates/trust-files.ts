@@ -54,7 +54,8 @@ function isUseful(facts: Facts): boolean {
 }
 
 async function readAll(sources: readonly Source[], wanted: 'certificates' | 'crls', passphrase: string | undefined) {
-  const [reason, what] = wanted === 'crls' ? ['crl-missing', 'CRL'] : ['certificate-missing', 'certificate'];
+  const [reason, what] =
+    wanted === 'crls' ? (['crl-missing', 'CRL'] as const) : (['certificate-missing', 'certificate'] as const);
   const missing = (name: string, why: string): Error => badCredential(reason, `there is no ${what} in ${name}: ${why}`);
   const all: Bundle[] = [];
   for (const source of sources) {

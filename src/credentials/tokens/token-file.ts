@@ -2,6 +2,7 @@ import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { messageOf, RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import { decodeText } from '../files/text.js';
@@ -54,6 +55,6 @@ async function readStart(file: string): Promise<Buffer> {
   }
 }
 
-function badFile(file: string, reason: string, fault: string): RemoteError {
+function badFile(file: string, reason: Reason, fault: string): RemoteError {
   return new RemoteError('INVALID_CREDENTIAL', `The token file ${quoted(file)} ${fault}`, { reason });
 }

@@ -1,6 +1,7 @@
 import type { Etcd3, IOptions } from 'etcd3';
 import type { HostTrust } from '../../credentials/certificates/host-trust.js';
 import { messageOf, RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import { backoffMs } from '../../support/backoff.js';
 import { systemClock } from '../../support/clock.js';
 import { silentLogger, type Logger } from '../../support/logger.js';
@@ -148,7 +149,7 @@ export class Cluster {
   }
 }
 
-function problemOf(cause: unknown): [reason: string, problem: string] {
+function problemOf(cause: unknown): [reason: Reason, problem: string] {
   if (isDenied(cause) || isLoginStale(cause)) return ['store-denied', "refuses the registry's credentials"];
   if (isFull(cause)) return ['store-full', 'is full; names can be looked up and unbound, but not bound'];
   return ['store-unavailable', 'cannot be reached, or has no quorum'];

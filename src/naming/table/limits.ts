@@ -1,4 +1,5 @@
 import { RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import { checkOptions, checkPositive, invalidArgument } from '../../support/options.js';
 
 /** How much a registry holds. */
@@ -22,7 +23,7 @@ export function resolveLimits(limits: RegistryLimits = {}): Required<RegistryLim
   return { names, bindingsPerOwner, refBytes };
 }
 
-export function limitExceeded(message: string, reason: string): RemoteError {
+export function limitExceeded(message: string, reason: Reason): RemoteError {
   return new RemoteError('LIMIT_EXCEEDED', message, { reason });
 }
 

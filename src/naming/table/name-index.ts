@@ -1,4 +1,5 @@
 import { messageOf, RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import type { Logger } from '../../support/logger.js';
 import { printable, quoted } from '../../support/text.js';
 import { Node } from '../registrar/node.js';
@@ -159,7 +160,7 @@ function newSlot(name: string): Slot {
   return { node: new BoundNode(name), registered: false, stored: new Map(), holds: 0 };
 }
 
-function askPolicy(problem: string, question: () => void, reason?: string): void {
+function askPolicy(problem: string, question: () => void, reason?: Reason): void {
   try {
     question();
   } catch (cause) {

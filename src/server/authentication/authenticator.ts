@@ -9,6 +9,7 @@ import { verifyGrant } from '../../credentials/grants/verify.js';
 import type { TokenVerifier, VerifiedToken } from '../../credentials/tokens/verifier.js';
 import { RemoteError } from '../../errors.js';
 import type { GrantWindow, Offer } from '../../negotiation/offer.js';
+import type { Reason } from '../../reasons.js';
 import type { Clock } from '../../support/clock.js';
 import { isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
@@ -157,6 +158,6 @@ function names(principals: readonly string[]): string {
   return printable(principals.join(', '), 300);
 }
 
-function refused(reason: string, message: string): RemoteError {
+function refused(reason: Reason, message: string): RemoteError {
   return new RemoteError('UNAUTHENTICATED', message, { reason });
 }

@@ -12,6 +12,7 @@ import {
 } from '../../credentials/certificates/peer.js';
 import type { Trust } from '../../credentials/certificates/trust.js';
 import { RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import { checkOptions, checkType, invalidArgument, isStringList } from '../../support/options.js';
 import { printable, quoted } from '../../support/text.js';
 import { explainVerdict } from '../../transport/node/connect-errors.js';
@@ -176,6 +177,6 @@ function exactOrigin(text: string): string {
   throw invalidArgument(`createServer: origins lists exact origins such as "https://app.example", not ${quoted(text)}`);
 }
 
-function refused(reason: string, message: string): RemoteError {
+function refused(reason: Reason, message: string): RemoteError {
   return new RemoteError('UNAUTHENTICATED', message, { reason });
 }

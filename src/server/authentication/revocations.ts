@@ -1,6 +1,7 @@
 import { normalizePrincipal } from '../../constraints/principal.js';
 import { foldedName, spellingsOf } from '../../constraints/refused-names.js';
 import { RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import { checkOptions, invalidArgument } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import type { Refusal } from '../../wire/failure.js';
@@ -75,6 +76,6 @@ function exactPrincipal(text: string): string {
   return isSubject ? text : normalizePrincipal(text, 'revoke');
 }
 
-function revoked(reason: string, message: string): Refusal {
+function revoked(reason: Reason, message: string): Refusal {
   return { code: 'UNAUTHENTICATED', reason, message };
 }

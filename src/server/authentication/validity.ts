@@ -2,6 +2,7 @@ import { namesCarriedBy, type PeerCertificate } from '../../credentials/certific
 import type { Trust } from '../../credentials/certificates/trust.js';
 import type { Grant } from '../../credentials/grants/grant.js';
 import type { VerifiedToken } from '../../credentials/tokens/verifier.js';
+import type { Reason } from '../../reasons.js';
 import type { Refusal } from '../../wire/failure.js';
 import type { Handshake } from './handshake.js';
 import { Revocations } from './revocations.js';
@@ -68,6 +69,6 @@ export class Validity {
   }
 }
 
-function lapsed(reason: string, message: string): Refusal {
+function lapsed(reason: Reason, message: string): Refusal {
   return { code: 'UNAUTHENTICATED', reason, message };
 }

@@ -6,6 +6,7 @@ import { issuerMatcher, tokenRulesIn, type CallerRule } from '../../constraints/
 import { RemoteError } from '../../errors.js';
 import type { ExportedObject } from '../../exports/exported-object.js';
 import type { PolicyContent } from '../../negotiation/policy-source.js';
+import type { Reason } from '../../reasons.js';
 import type { Logger } from '../../support/logger.js';
 import { suggest } from '../../support/options.js';
 import { isFirstTime } from '../../support/remember.js';
@@ -47,7 +48,7 @@ export class IssuerCheck {
     }
   }
 
-  rule(kind: 'allow' | 'deny', rule: Allow | undefined, where: string, reason?: string): void {
+  rule(kind: 'allow' | 'deny', rule: Allow | undefined, where: string, reason?: Reason): void {
     if (typeof rule !== 'object') return;
     const problem = this.#problemIn(kind, rule);
     if (problem) throw new RemoteError('INVALID_ARGUMENT', `${printable(where)}: ${problem}`, { reason });

@@ -20,7 +20,7 @@ export interface Problem {
   readonly error: unknown;
 }
 
-const BY_REASON = new Map([
+const BY_REASON = new Map<Failure['reason'], number>([
   ['post-only', 405],
   ['json-only', 415],
   ['max-message-bytes', 413],
@@ -57,7 +57,7 @@ export function problemOf({ failure, payload }: Report): Problem {
   return { status, title: nodeHttp.STATUS_CODES[status], detail: message, code, reason, outcome, issues, error };
 }
 
-function statusOf({ code, reason = '', outcome, thrown }: Failure): number {
+function statusOf({ code, reason, outcome, thrown }: Failure): number {
   const status = BY_CODE.get(code) ?? 500;
   if (outcome === 'not-run') return BY_REASON.get(reason) ?? status;
   return thrown && !INVITE_A_RETRY.includes(status) ? status : 500;

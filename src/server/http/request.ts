@@ -2,6 +2,7 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { DEFAULT_TIMEOUT_MS } from '../../calls/runtime.js';
 import { RemoteError } from '../../errors.js';
+import type { Reason } from '../../reasons.js';
 import { isMetadata } from '../../references/stub-state.js';
 import { pathOf } from '../../transport/node/upgrades.js';
 
@@ -56,7 +57,7 @@ export function showsToken({ headers: { authorization } }: IncomingMessage): boo
   return authorization !== undefined && /^bearer\b/i.test(authorization);
 }
 
-export function badRequest(reason: string, message: string): RemoteError {
+export function badRequest(reason: Reason, message: string): RemoteError {
   return new RemoteError('PROTOCOL_ERROR', message, { reason });
 }
 

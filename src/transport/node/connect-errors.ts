@@ -2,6 +2,7 @@ import type { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
 import type { PeerCertificate } from '../../credentials/certificates/peer.js';
 import { ConnectError, messageOf, RemoteError } from '../../errors.js';
+import type { CertificateReason, Reason } from '../../reasons.js';
 import { printable } from '../../support/text.js';
 import { labelOf, type Endpoint } from '../endpoint.js';
 
@@ -10,7 +11,7 @@ const UNTRUSTED =
 const REFUSED_BY_TLS = /ALERT_(CERTIFICATE_|UNKNOWN_CA|BAD_CERTIFICATE|UNSUPPORTED_CERTIFICATE)/;
 
 /** What OpenSSL's verdict on a chain means, as a reason and the end of a sentence about the certificate. */
-export function explainVerdict(code: string): [reason: string, text: string] | undefined {
+export function explainVerdict(code: string): [reason: CertificateReason, text: string] | undefined {
   if (code === 'CERT_HAS_EXPIRED') return ['certificate-expired', 'has expired, or one in its chain has; renew it'];
   if (code === 'CERT_NOT_YET_VALID') return ['certificate-not-yet-valid', 'is not valid yet; check the clocks'];
   if (code === 'INVALID_PURPOSE')
@@ -24,7 +25,7 @@ export function connectError(endpoint: Endpoint, cause: unknown): RemoteError {
   if (cause instanceof RemoteError) return cause;
   const url = labelOf(endpoint);
   const code = String((cause as { code?: unknown } | undefined)?.code);
-  const fail = (reason: string, text: string): RemoteError =>
+  const fail = (reason: Reason, text: string): RemoteError =>
     new ConnectError(`cannot connect to ${url}: ${text}`, { reason, cause });
   const verdict = explainVerdict(code);
   if (verdict) return fail(`server-${verdict[0]}`, `the server's certificate ${verdict[1]}`);

@@ -1,17 +1,18 @@
+import type { CertificateReason } from '../../../reasons.js';
 import { type Facts, titleOf } from '../x509/facts.js';
 import { dateOf } from '../x509/problem.js';
 
 /** Why a chain is not accepted. */
 export interface Refusal {
   readonly ok: false;
-  readonly reason: string;
+  readonly reason: CertificateReason;
   readonly message: string;
 }
 
 /** The verdict on a chain. A good one lapses at `until`, in milliseconds since the epoch. */
 export type Standing = { readonly ok: true; readonly until: number } | Refusal;
 
-export function refusal(reason: string, message: string): Refusal {
+export function refusal(reason: CertificateReason, message: string): Refusal {
   return { ok: false, reason, message };
 }
 

@@ -1,7 +1,8 @@
 import { RemoteError } from '../../../errors.js';
+import type { Reason } from '../../../reasons.js';
 
 /** The error for a certificate, key or CRL that cannot be used. */
-export function badCredential(reason: string, message: string): RemoteError {
+export function badCredential(reason: Reason, message: string): RemoteError {
   return new RemoteError('INVALID_CREDENTIAL', message, { reason });
 }
 

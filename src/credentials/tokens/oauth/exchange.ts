@@ -1,5 +1,6 @@
 import { decodeJwt } from 'jose/jwt/decode';
 import { messageOf, RemoteError } from '../../../errors.js';
+import type { Reason } from '../../../reasons.js';
 import { checkOptions, invalidArgument } from '../../../support/options.js';
 import { quoted } from '../../../support/text.js';
 import { showsExchange, type ActorRules } from '../actors.js';
@@ -104,6 +105,6 @@ function checkDelegated(issued: string, principal: string, actors: ActorRules): 
   );
 }
 
-function unusable(reason: string, what: string): RemoteError {
+function unusable(reason: Reason, what: string): RemoteError {
   return new RemoteError('UNAUTHENTICATED', `The token exchange gave ${what}`, { reason });
 }

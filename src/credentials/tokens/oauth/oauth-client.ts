@@ -1,4 +1,5 @@
 import { RemoteError } from '../../../errors.js';
+import type { Reason } from '../../../reasons.js';
 import { invalidArgument, isStringList } from '../../../support/options.js';
 import { quoted } from '../../../support/text.js';
 import type { Endpoint, Locator } from '../discovery.js';
@@ -53,7 +54,7 @@ export class OAuthClient {
   }
 
   /** Gives the access token. If the issuer says no, the error is `UNAUTHENTICATED` with `refusalReason`. */
-  async requestToken(parameters: Record<string, string | undefined>, refusalReason: string): Promise<string> {
+  async requestToken(parameters: Record<string, string | undefined>, refusalReason: Reason): Promise<string> {
     const { clock } = this.#http;
     const leftMs = this.#pausedUntil - clock.elapsed();
     if (leftMs > 0) {
@@ -102,7 +103,7 @@ export class OAuthClient {
     return requestJson(url, this.#http, { form, authorization: `Basic ${btoa(pair)}` });
   }
 
-  #tokenIn(reply: JsonReply, url: URL, reason: string): string {
+  #tokenIn(reply: JsonReply, url: URL, reason: Reason): string {
     const { status, body } = reply;
     if (status === 400 || status === 401 || status === 403) {
       const remedy = REMEDIES.get(body?.error);
