@@ -7,7 +7,7 @@ import structure from './.ci/lint-rules.mjs';
 // Imports point down this list. Folders on one row never import each other.
 const layers = [
   ['cli'],
-  ['testing', 'opentelemetry'],
+  ['testing', 'opentelemetry', 'postgres'],
   ['api'],
   ['naming', 'policy'],
   ['client', 'server'],

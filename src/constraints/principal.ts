@@ -11,6 +11,26 @@ export function principalType(principal: string): string {
   return principal.slice(0, Math.max(principal.indexOf(':'), 0));
 }
 
+// From the most specific to the least. The names of stored `once` records depend on this order.
+const RANKS = [/^(spiffe|jwt):/, /^x500:(.*[,+])?(CN|UID)=(?!\*\.|localhost(,|$))/, /^uri:/, /^email:/, /^dns:[^*]/];
+/** The rank of a wildcard name, or of a subject that names no one. */
+export const LEAST_SPECIFIC = RANKS.length;
+export const LOCAL_HOST = /^dns:((.*\.)?localhost(\.localdomain)?|127\.0\.0\.1)$/;
+
+/** Lower for a name that is more surely one party's alone. */
+export function specificity(principal: string): number {
+  const place = RANKS.findIndex((shape) => shape.test(principal));
+  return place < 0 || LOCAL_HOST.test(principal) ? LEAST_SPECIFIC : place;
+}
+
+/** A name for a party that outlasts the renewal of its credential: its most specific. Empty for an anonymous party. */
+export function stableName(principals: readonly string[]): string {
+  const best = Math.min(...principals.map(specificity));
+  // Equally specific names count together, since any one of them may be shared with other certificates.
+  const names = principals.filter((name) => specificity(name) === best);
+  return names.sort().join('\n');
+}
+
 /** The principal that a token proves. Its first `#` always ends the issuer, whatever either part holds. */
 export function jwtPrincipal(issuer: string, subject: string): string {
   return `jwt:${issuer.replace(/#|%(?=2[35])/g, encodeURIComponent)}#${subject}`;

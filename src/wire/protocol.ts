@@ -23,6 +23,8 @@ export const Kind = {
   CLOSE: 17,
   HELLO: 18,
   SHAPE: 19,
+  CONFIRM: 136,
+  CONFIRMED: 137,
 } as const;
 
 /** A receiver skips kinds from here up that it does not know, and answers lower ones with an error. */

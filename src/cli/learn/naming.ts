@@ -1,13 +1,16 @@
 // Chooses, among the names of a caller's credential, the one that a policy should list.
-import { normalizePrincipal, principalType } from '../../constraints/principal.js';
+import {
+  LEAST_SPECIFIC,
+  LOCAL_HOST,
+  normalizePrincipal,
+  principalType,
+  specificity,
+} from '../../constraints/principal.js';
 import { printable } from '../../support/text.js';
 
 // Beyond this many, a further name is taken to be its credential's own.
 const MAX_NAMES = 200_000;
 const SHARED = Symbol('shared');
-const LOCAL_HOST = /^dns:((.*\.)?localhost(\.localdomain)?|127\.0\.0\.1)$/;
-// From the most specific to the least. Others come last: wildcard names, and subjects that name no one.
-const RANKS = [/^(spiffe|jwt):/, /^x500:(.*[,+])?(CN|UID)=(?!\*\.|localhost(,|$))/, /^uri:/, /^email:/, /^dns:[^*]/];
 
 /** Whether text from an audit event is surely the original: the audit escapes and shortens what is not safe to print. */
 export function isIntact(text: string): boolean {
@@ -57,10 +60,7 @@ export class NameOwners {
 
   /** Nothing, if no name of the credential can stand for it in a policy. */
   mostSpecific(names: readonly string[]): string | undefined {
-    const rank = (name: string): number => {
-      const place = RANKS.findIndex((shape) => shape.test(name));
-      return (place < 0 ? RANKS.length : place) + (this.isShared(name) ? RANKS.length + 1 : 0);
-    };
+    const rank = (name: string): number => specificity(name) + (this.isShared(name) ? LEAST_SPECIFIC + 1 : 0);
     const usable = names.filter((name) => !LOCAL_HOST.test(name) && standsForItself(name));
     return usable.sort((a, b) => rank(a) - rank(b))[0];
   }
