@@ -38,6 +38,18 @@ export type Reason =
   | 'no-current-call'
   | 'malformed-message'
   | 'unknown-kind'
+  // Calls that run once
+  | 'key-reused'
+  | 'not-once'
+  | 'key-needs-store'
+  | 'other-store'
+  | 'key-expired'
+  | 'answer-lost'
+  | 'once-store-failed'
+  | 'once-store-full'
+  | 'once-store-version'
+  | 'commit-failed'
+  | 'no-transaction'
   // Connections
   | 'unreachable'
   | 'unknown-host'

@@ -40,6 +40,6 @@ export async function createPostgresStore(pool: Pool, options: PostgresStoreOpti
   } catch (cause) {
     if (cause instanceof RemoteError) throw cause;
     const message = `Cannot use PostgreSQL: ${printable(messageOf(cause))}`;
-    throw new RemoteError('UNAVAILABLE', message, { reason: 'store-failed', cause });
+    throw new RemoteError('UNAVAILABLE', message, { reason: 'once-store-failed', cause });
   }
 }

@@ -65,7 +65,7 @@ export class OnceTable {
     if (rows.length === 1 && Number(rows[0]!.version) === VERSION) return rows[0]!.store;
     const found = rows.map(({ version }) => Number(version)).join(' and ') || 'none';
     const message = `The table ${this.name} has the version ${found}, and this release reads version ${VERSION}`;
-    throw new RemoteError('UNSUPPORTED_OPERATION', message, { reason: 'unknown-version' });
+    throw new RemoteError('UNSUPPORTED_OPERATION', message, { reason: 'once-store-version' });
   }
 
   /** The database's clock. */
