@@ -11,10 +11,9 @@ import {
 import type { CallerRule } from '../constraints/token-rule.js';
 import type { PolicyRules } from '../negotiation/policy-source.js';
 import { dependsOnTime } from '../negotiation/requirements.js';
-import { silentLogger } from '../support/logger.js';
 import type { Refusal } from '../wire/failure.js';
 import { compileAllow, compileDeny, compileLacking, type Allow, type Caller } from './allow.js';
-import { referenceRule, unstatedReferences, type ReferenceRule, type References } from './reference-rule.js';
+import { referenceRule, type ReferenceRule, type References } from './reference-rule.js';
 
 /** Security for a whole object or for one method. Constraints and `deny` add up; a method's other options replace. */
 export interface AccessOptions extends Constraints {
@@ -83,8 +82,11 @@ export function nobody(closed: Refusal): Allow {
   return Object.assign(() => false, { closed });
 }
 
+// Only a server has the option `references`, so only a server warns that it is missing.
+const UNSTATED_QUIETLY: ReferenceRule = { kind: 'unstated', warn() {} };
+
 /** What holds where the code says nothing. */
-export function defaults(allow: Allow, references = unstatedReferences(silentLogger)): Declared {
+export function defaults(allow: Allow, references = UNSTATED_QUIETLY): Declared {
   return { constraints: NO_CONSTRAINTS, allow: allowRule(allow, 'default'), deny: [], actors: () => false, references };
 }
 

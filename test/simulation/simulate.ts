@@ -25,14 +25,16 @@ export async function simulate(seed: number) {
   const world = new World(seed, current);
   const { loop, network, history } = world;
   const crashed = (error: unknown) => history.check(false, 'nothing ends the process', String((error as Error)?.stack));
+  // Every client and server here has a logger, and nothing to be warned of.
+  const warned = ({ name, message }: Error) => history.check(name !== 'SecurecallWarning', 'no false alarm', message);
   const restore = installStandIns(loop, network, new Random(seed, 'library'));
-  process.on('unhandledRejection', crashed).on('uncaughtException', crashed);
+  process.on('unhandledRejection', crashed).on('uncaughtException', crashed).on('warning', warned);
   try {
     await play(world);
   } catch (error) {
     crashed(error);
   } finally {
-    process.off('unhandledRejection', crashed).off('uncaughtException', crashed);
+    process.off('unhandledRejection', crashed).off('uncaughtException', crashed).off('warning', warned);
     restore();
   }
   loop.note(`packets sum to ${network.checksum}`);
