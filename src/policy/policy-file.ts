@@ -7,6 +7,7 @@ import { messageOf } from '../errors.js';
 import type { PolicyContent, PolicySource } from '../negotiation/policy-source.js';
 import { Listeners } from '../support/listeners.js';
 import type { Logger } from '../support/logger.js';
+import { guarded } from '../support/maybe-async.js';
 import { printable } from '../support/text.js';
 import { warnOfProtection } from '../support/warning.js';
 import { Claims } from './claims.js';
@@ -61,14 +62,10 @@ export class PolicyFile implements PolicySource {
   }
 
   onChange(listener: () => void): () => void {
-    return this.#listeners.add(() => {
-      // One listener's fault must not keep the new policy from the others.
-      try {
-        listener();
-      } catch (error) {
-        this.#logger.error({ file: this.#file, error: messageOf(error) }, 'a listener to the policy failed');
-      }
-    });
+    // One listener's fault must not keep the new policy from the others.
+    const failed = (error: unknown): void =>
+      this.#logger.error({ file: this.#file, error: messageOf(error) }, 'a listener to the policy failed');
+    return this.#listeners.add(() => guarded(listener, failed));
   }
 
   claim(name: string, methods: readonly string[], className?: string): () => void {

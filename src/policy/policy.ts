@@ -2,10 +2,11 @@ import { fileURLToPath } from 'node:url';
 import type { PolicySource } from '../negotiation/policy-source.js';
 import { silentLogger, type Logger } from '../support/logger.js';
 import { checkOptions, checkType, invalidArgument, isRecord } from '../support/options.js';
+import { harmless, warnOfProtection } from '../support/warning.js';
 
 /** Options of {@link loadPolicy}. */
 export interface PolicyOptions {
-  /** Hears of each reload, and of each that was refused. Default: none. */
+  /** Hears of each reload, and of each that was refused. Default: warnings of the process for the latter. */
   logger?: Logger;
   /** Whether to reload when the file changes. This never keeps the process alive. Default: true. */
   watch?: boolean;
@@ -35,7 +36,10 @@ export async function loadPolicy(path: string | URL, options: PolicyOptions = {}
   if (typeof file !== 'string' || file === '') throw invalidArgument('loadPolicy takes the path of a policy file');
   // Only a program that has a policy file pays for loading the YAML parser.
   const { PolicyFile } = await import('./policy-file.js');
-  const policy = new PolicyFile(file, logger);
+  const safe = harmless(logger);
+  // A logger that has only `info` and `error` is accepted too.
+  if (typeof logger.warn !== 'function') safe.warn = (fields, text) => warnOfProtection(silentLogger, fields, text);
+  const policy = new PolicyFile(file, safe);
   await policy.open(watch);
   return policy;
 }

@@ -23,8 +23,7 @@ export function warnOfProtection(
   message: string,
   level: 'warn' | 'error' = 'warn',
 ): void {
-  // `loadPolicy` takes a logger that has only `info` and `error`.
-  if (logger !== silentLogger && typeof logger[level] === 'function') return logger[level](fields, message);
+  if (logger !== silentLogger) return logger[level](fields, message);
   warnProcess(fields, message);
 }
 

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import plain from 'node:http';
 import { Agent, createServer, request } from 'node:https';
 import { text } from 'node:stream/consumers';
 import { connect } from 'node:tls';
@@ -7,16 +8,20 @@ import { identityOf, pki, startServer } from '../support/world.js';
 
 export const urlOf = (server) => server.endpoints[0].replace('ws', 'http').replace(/\/$/, '');
 
-/** An HTTP client with the certificate of `name`, or with none. It keeps its connections open. */
+/** An HTTP client with an identity, the certificate of `name`, or with none. It keeps its connections open. */
 export async function httpCaller(server, name = undefined, defaults = {}) {
-  const { certPem: cert, keyPem: key } = name ? (await identityOf(name)).current : {};
-  const agent = new Agent({ ca: pki.caPem, cert, key, keepAlive: true });
+  const { certPem: cert, keyPem: key } = name ? (name.current ?? (await identityOf(name)).current) : {};
+  const secure = server.endpoints[0].startsWith('wss');
+  const agent = new (secure ? Agent : plain.Agent)({ ca: pki.caPem, cert, key, keepAlive: true });
   onTestFinished(() => agent.destroy());
 
   /** Sends the headers, and leaves the body to the test. */
   function open(path, { headers = {}, method = 'POST' } = {}) {
     const all = { 'content-type': 'application/json', ...defaults, ...headers };
-    const sending = request(`${urlOf(server)}/${path}`, { agent, method, headers: all }).on('error', () => undefined);
+    const sending = (secure ? request : plain.request)(`${urlOf(server)}/${path}`, { agent, method, headers: all }).on(
+      'error',
+      () => undefined,
+    );
     const response = once(sending, 'response').then(([head]) => head);
     response.catch(() => undefined);
     return { sending, response, answer: async () => answerOf(await response) };

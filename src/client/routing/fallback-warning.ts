@@ -1,6 +1,7 @@
 import type { Credential } from '../../access/outbound.js';
 import { leadingName } from '../../negotiation/offer.js';
 import { remember } from '../../support/remember.js';
+import { warnOfProtection } from '../../support/warning.js';
 import { printable } from '../../support/text.js';
 import type { Failure } from '../../wire/failure.js';
 import type { Settings } from '../options.js';
@@ -37,6 +38,10 @@ export class FallbackWarnings {
     if (now < (this.#warnedAt.get(key) ?? -Infinity) + WARNING_GAP_MS) return;
     remember(this.#warnedAt, key, now, MAX_WARNINGS);
     const fields = { peer: endpoint.url, refused, next, reason };
-    this.settings.logger.warn(fields, 'the server refused a credential; calls go on under another, or under none');
+    warnOfProtection(
+      this.settings.logger,
+      fields,
+      'the server refused a credential; calls go on under another, or under none',
+    );
   }
 }

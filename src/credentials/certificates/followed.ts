@@ -1,8 +1,9 @@
 import { messageOf, RemoteError } from '../../errors.js';
 import { Listeners } from '../../support/listeners.js';
 import { type Logger, silentLogger } from '../../support/logger.js';
+import { guarded } from '../../support/maybe-async.js';
 import { checkType, invalidArgument, isRecord } from '../../support/options.js';
-import { warnOfProtection } from '../../support/warning.js';
+import { harmless, warnOfProtection } from '../../support/warning.js';
 import { Reloader } from '../files/reloader.js';
 
 /** The options that `loadIdentity` and `loadTrust` share. */
@@ -31,7 +32,7 @@ export function checkFollowOptions({ watch, logger }: FollowOptions, where: stri
 
 /** A value that follows its files. It changes as a whole or not at all. */
 export class Followed<Value> {
-  readonly listeners = new Listeners();
+  readonly #listeners = new Listeners();
   readonly #loader: Loader<Value>;
   readonly #logger: Logger;
   readonly #reloader: Reloader;
@@ -39,7 +40,7 @@ export class Followed<Value> {
 
   private constructor(loader: Loader<Value>, logger: Logger) {
     this.#loader = loader;
-    this.#logger = logger;
+    this.#logger = harmless(logger);
     this.#reloader = new Reloader({
       paths: loader.paths,
       load: () => this.#load(),
@@ -57,6 +58,14 @@ export class Followed<Value> {
     return this.#value!;
   }
 
+  /** One listener's fault must not keep the new value from the others. */
+  onChange(listener: () => void): () => void {
+    const { what, paths } = this.#loader;
+    const failed = (error: unknown): void =>
+      this.#logger.error({ files: paths, error: messageOf(error) }, `a listener to the ${what} failed`);
+    return this.#listeners.add(() => guarded(listener, failed));
+  }
+
   reload(): Promise<void> {
     return this.#reloader.reload();
   }
@@ -70,7 +79,7 @@ export class Followed<Value> {
     if (previous !== undefined && this.#loader.same(previous, next)) return;
     this.#value = next;
     if (previous === undefined) return;
-    this.listeners.notify();
+    this.#listeners.notify();
     this.#logger.info({ files: this.#loader.paths }, `${this.#loader.what} reloaded`);
   }
 

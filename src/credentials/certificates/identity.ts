@@ -53,7 +53,7 @@ export class Identity {
 
   /** @internal Returns what removes the listener. */
   onChange(listener: () => void): () => void {
-    return this.#material.listeners.add(listener);
+    return this.#material.onChange(listener);
   }
 
   /** Reads the files again now. If they cannot be used it rejects with the reason, and nothing changes. */

@@ -1,7 +1,7 @@
 import { type Logger, silentLogger } from '../../support/logger.js';
 import { checkOptions, checkType, invalidArgument, isKeyed } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
-import { warnOfProtection } from '../../support/warning.js';
+import { harmless, warnOfProtection } from '../../support/warning.js';
 import { checkFollowOptions, Followed, type FollowOptions } from './followed.js';
 import { type CredentialSource, MAX_CRL_FILE_BYTES, pathsOf, type Source, sourceOf } from './formats/source.js';
 import { type HostTrust, withCrls } from './host-trust.js';
@@ -69,7 +69,7 @@ export class Trust {
 
   /** @internal Returns what removes the listener. */
   onChange(listener: () => void): () => void {
-    return this.#store.listeners.add(listener);
+    return this.#store.onChange(listener);
   }
 
   /** @internal The peer with only those names that its root may prove. The two checks below refuse one that has more. */
@@ -112,7 +112,8 @@ export async function loadTrust(
     'loadTrust',
   );
   checkFollowOptions(options, 'loadTrust');
-  const { crl = [], requireCrl = false, crlsApplyTo, trustDomains = {}, passphrase, logger = silentLogger } = options;
+  const { crl = [], requireCrl = false, crlsApplyTo, trustDomains = {}, passphrase } = options;
+  const logger = harmless(options.logger ?? silentLogger);
   checkType(requireCrl, 'boolean', 'loadTrust: requireCrl');
   if (![undefined, 'peers', 'all'].includes(crlsApplyTo)) {
     throw invalidArgument("loadTrust: crlsApplyTo must be 'peers' or 'all'");

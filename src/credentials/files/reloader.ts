@@ -11,7 +11,7 @@ export interface Reloadable<Seen = undefined> {
   settle?(): Promise<Seen>;
   /** Reads the files, and puts them in force. Gives `false` if they are no longer as `settle` saw them. */
   load(seen?: Seen): Promise<boolean | void>;
-  /** Hears of a failed reload that nobody awaits, once while the problem stays the same. */
+  /** Hears of a failed reload that nobody awaits, once while the problem stays the same. Never throws. */
   report(error: unknown): void;
 }
 
@@ -51,8 +51,7 @@ export class Reloader<Seen = undefined> {
   static #refresher<Seen>(weak: WeakRef<Reloader<Seen>>): () => void {
     return () => {
       const reloader = weak.deref();
-      // Only `report` can reject, and a logger that throws must not end the process.
-      if (reloader) reloader.#context.runInAsyncScope(() => reloader.#refresh()).catch(() => undefined);
+      if (reloader) void reloader.#context.runInAsyncScope(() => reloader.#refresh());
     };
   }
 
