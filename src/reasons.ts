@@ -156,6 +156,7 @@ export type Reason =
   | 'too-many-arguments'
   | 'too-many-errors'
   | 'colliding-keys'
+  | 'login-moved'
   | 'login-too-large'
   | 'logins-too-large'
   | 'too-many-waiting-logins'

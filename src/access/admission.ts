@@ -84,8 +84,7 @@ export function admitArguments({ proof }: Login, method: Guarded, args: readonly
 
 function checkDeny({ caller, carried }: Proof, rules: Rules): Refusal | undefined {
   if (!rules.deny.some(({ matches }) => matches(caller, carried))) return undefined;
-  const services = caller.actors.length > 0 ? caller.actors : (caller.via ?? []);
-  const through = services.length > 0 ? `, calling through ${names(services)}` : '';
+  const through = caller.actors.length > 0 ? `, calling through ${names(caller.actors)}` : '';
   return denied('denied', `a \`deny\` rule refuses ${names(caller.principals)}${through}`);
 }
 

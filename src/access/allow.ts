@@ -47,7 +47,7 @@ export function compileLacking(rule: Allow, where: string): (caller: Caller) => 
   };
 }
 
-/** Makes the test of whether a caller is denied, or a service that acts for it or brings its token, by any name. */
+/** Makes the test of whether a caller is denied, or a service that acts for it, by any name. */
 export function compileDeny(
   rule: readonly CallerRule[],
   where: string,
@@ -55,8 +55,7 @@ export function compileDeny(
   if (!Array.isArray(rule)) throw invalidArgument(`${where} must be ${A_LIST}`);
   const matches = refusalMatcher(patternsAmong(rule), where);
   const hasToken = tokenMatcher(rule, where);
-  return (caller, carried = []) =>
-    matches([...caller.principals, ...caller.actors, ...(caller.via ?? []), ...carried]) || hasToken(caller);
+  return (caller, carried = []) => matches([...caller.principals, ...caller.actors, ...carried]) || hasToken(caller);
 }
 
 // What is neither a pattern nor an object is left for `principalMatcher` to refuse.

@@ -6,21 +6,33 @@ import type { IdentityMaterial } from '../credentials/certificates/identity-mate
 import type { Grant } from '../credentials/grants/grant.js';
 import type { TokenFacts } from '../credentials/tokens/token-text.js';
 import { RemoteError } from '../errors.js';
-import type { Offer } from '../negotiation/offer.js';
+import { leadingName, type Offer } from '../negotiation/offer.js';
 import { delegationPermission, permissionProblem, type AuthenticationPermission } from '../negotiation/permission.js';
 import type { ClientRules } from '../negotiation/policy-source.js';
 import { dependsOnTime, requiredServerPrincipals, requiredTypes } from '../negotiation/requirements.js';
 import type { Clock } from '../support/clock.js';
+import { invalidArgument } from '../support/options.js';
+import { printable } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Refusal } from '../wire/failure.js';
 import type { Login } from './login.js';
 import type { ReferenceRule } from './reference-rule.js';
 import { distinct } from './rules.js';
 
+/** Where a token comes from: the client's `token` option, or a stub's. */
+export interface TokenHolder {
+  /** The token was given as text, so there will never be another. */
+  readonly isFixed: boolean;
+  /** With `freshest`, waits for a renewal that is due even though the old token would still serve. */
+  get(freshest?: boolean): Promise<TokenFacts>;
+  /** A server has refused the token. */
+  refused(): void;
+}
+
 /** What binds every call of a stub. */
 export interface Terms {
-  /** As whom: with the client's own credentials, or for a caller who has delegated. */
-  readonly as: 'self' | Login;
+  /** As whom: with the client's own credentials, for a caller who has delegated, or with the stub's own token. */
+  readonly as: 'self' | Login | TokenHolder;
   /** The audience for which that caller's token is exchanged, if it is not the one in the server's options. */
   readonly audience: string | undefined;
   /** To whom: the `references` rule of each call through which the reference has come. */
@@ -77,6 +89,7 @@ export function termsOfLookup(ambient: ConstraintSet): Terms {
 }
 
 export function termsAsCaller(terms: Terms, caller: Login, audience: string | undefined): Terms {
+  if (tokenOf(terms)) throw invalidArgument('asCaller: this stub has a `token`, and so calls as its subject');
   const { leave } = caller.proof;
   // A grant has no audience.
   if (leave) return { ...terms, as: caller, audience: leave.grant ? undefined : audience };
@@ -86,13 +99,28 @@ export function termsAsCaller(terms: Terms, caller: Login, audience: string | un
   throw new RemoteError('ACCESS_DENIED', `the caller has not delegated; ${remedy}`, { reason: 'no-grant' });
 }
 
+export function termsWithToken(terms: Terms, token: TokenHolder): Terms {
+  if (!delegatorOf(terms)) return { ...terms, as: token };
+  throw invalidArgument("withOptions: a stub from asCaller calls in that caller's name, and takes no `token`");
+}
+
+/** The caller in whose name a stub calls. */
+function delegatorOf({ as }: Terms): Login | undefined {
+  return as !== 'self' && 'proof' in as ? as : undefined;
+}
+
+/** The token that a stub was given. */
+export function tokenOf({ as }: Terms): TokenHolder | undefined {
+  return as === 'self' || 'proof' in as ? undefined : as;
+}
+
 export function mayLeadTo({ to }: Terms, server: readonly string[]): boolean {
   return to.every((rule) => rule.kind !== 'listed' || rule.matches(server));
 }
 
 /** Why the caller in whose name a call is made no longer counts. A plan and a login can outlast that caller. */
-export function lapseOf({ as }: Terms, clock: Clock): Refusal | undefined {
-  return as === 'self' ? undefined : as.proof.lapse(clock.now());
+export function lapseOf(terms: Terms, clock: Clock): Refusal | undefined {
+  return delegatorOf(terms)?.proof.lapse(clock.now());
 }
 
 /** What a client's options say about all its calls. */
@@ -146,6 +174,8 @@ function namesServers(require: readonly Sourced[]): boolean {
   return requiredServerPrincipals(require).length > 0;
 }
 
+const A_STRANGER = ['uri:securecall:any-other-server'];
+
 /** One way for the client to say who it is. It stays apart from the offer, which users can see and print. */
 export type Credential = {
   readonly principals: readonly string[];
@@ -153,9 +183,17 @@ export type Credential = {
   readonly identity: IdentityMaterial | undefined;
 } & (
   | { readonly kind: 'certificate' | 'anonymous' }
-  | { readonly kind: 'token'; readonly token: Pick<TokenFacts, 'issuer' | 'expiresAt' | 'thumbprint'> }
+  | {
+      readonly kind: 'token';
+      readonly token: Pick<TokenFacts, 'issuer' | 'expiresAt' | 'thumbprint'>;
+      readonly holder: TokenHolder;
+      /** For a stub's token: the certificates through which it could go. The client's own token has no such list. */
+      readonly via: readonly IdentityMaterial[] | undefined;
+    }
   | { readonly kind: 'delegated'; readonly caller: Login }
 );
+
+export type TokenCredential = Extract<Credential, { kind: 'token' }>;
 
 export const ANONYMOUS: Credential = { kind: 'anonymous', principals: [], identity: undefined };
 
@@ -167,15 +205,18 @@ export function parentGrant(credential: Credential): Grant | undefined {
 /** What a client holds now. */
 export interface Holdings {
   readonly identities: readonly IdentityMaterial[];
-  readonly tokens: readonly TokenFacts[];
+  /** The stub's token if it has one, and otherwise the client's. */
+  readonly token: { readonly facts: TokenFacts; readonly holder: TokenHolder } | undefined;
   /** Whether this is the identity that a grant was given to. */
   readonly isDelegate: (grant: Grant, identity: IdentityMaterial) => boolean;
 }
 
 /** The credentials that a call may show, in the order in which it offers them. */
-export function credentialsOf({ as }: Terms, { identities, tokens, isDelegate }: Holdings): Credential[] {
+export function credentialsOf(terms: Terms, { identities, token, isDelegate }: Holdings): Credential[] {
   // Whoever calls in another's name never falls back to its own, or to none.
-  if (as !== 'self') {
+  if (tokenOf(terms)) return token ? tokenCredentials(token, identities, true) : [];
+  const as = delegatorOf(terms);
+  if (as) {
     const { leave, caller } = as.proof;
     const delegates = identities.filter((identity) => leave && (!leave.grant || isDelegate(leave.grant, identity)));
     if (delegates.length > 0) {
@@ -186,12 +227,33 @@ export function credentialsOf({ as }: Terms, { identities, tokens, isDelegate }:
   }
   return [
     ...identities.map((identity): Credential => ({ kind: 'certificate', principals: identity.principals, identity })),
-    ...tokens.map(({ principal, thumbprint, issuer, expiresAt }): Credential => {
-      const identity = identities.find((each) => each.thumbprint === thumbprint);
-      return { kind: 'token', principals: [principal], identity, token: { issuer, expiresAt, thumbprint } };
-    }),
+    ...(token ? tokenCredentials(token, identities, false) : []),
     ANONYMOUS,
   ];
+}
+
+function tokenCredentials(
+  { facts: { principal, issuer, expiresAt, thumbprint }, holder }: NonNullable<Holdings['token']>,
+  identities: readonly IdentityMaterial[],
+  isStubs: boolean,
+): Credential[] {
+  const bound = identities.find((each) => each.thumbprint === thumbprint);
+  const via = isStubs ? (bound ? [bound] : identities) : undefined;
+  const common = {
+    kind: 'token',
+    principals: [principal],
+    token: { issuer, expiresAt, thumbprint },
+    holder,
+    via,
+  } as const;
+  return (bound ? [bound] : [...(via ?? []), undefined]).map((identity) => ({ ...common, identity }));
+}
+
+/** For `explain()`. */
+export function describeCredential(credential: Credential): string {
+  if (credential.kind !== 'token' || !credential.via) return credential.kind;
+  const shown = leadingName(credential.identity?.principals ?? []);
+  return shown === undefined ? "the stub's token" : `the stub's token, via ${printable(shown)}`;
 }
 
 /**
@@ -217,6 +279,8 @@ export function whyWithheld(
       return `a token goes only to hosts that the program named, and ${endpoint.host} came from a peer; list an AuthenticationPermission.connect`;
     }
   }
+  const wrongCertificate = credential.kind === 'token' && whyNotVia(policy, endpoint, credential, offer);
+  if (wrongCertificate) return wrongCertificate;
   if (offer.delegation && credential.kind === 'token') {
     const isLimited = (each: AuthenticationPermission): boolean =>
       (each.servers ?? each.methods ?? each.lifetimeMs) !== undefined;
@@ -226,6 +290,29 @@ export function whyWithheld(
   }
   const forbidden = permissionProblem(offer, policy.file.permissions);
   return forbidden && `in the policy file, ${forbidden}`;
+}
+
+/**
+ * A stub's token goes through a certificate wherever one may be shown, and only otherwise without. So a server that
+ * refuses the certificate is not asked again without it.
+ */
+function whyNotVia(policy: ClientPolicy, { tls }: Endpoint, { identity, via }: TokenCredential, offer: Offer) {
+  if (!via || !tls) return undefined;
+  if (identity) return whyNotShown(policy, { ...offer, client: identity.principals });
+  const server = offer.server === 'any' ? A_STRANGER : offer.server;
+  const hasOne = via.some(({ principals }) => !whyNotShown(policy, { ...offer, client: principals, server }));
+  return hasOne ? 'the client has a certificate to show there' : undefined;
+}
+
+/** Whether the credential's certificate may be shown only once the server's names are known. */
+export function isForSomeServersOnly(policy: ClientPolicy, credential: Credential, offer: Offer): boolean {
+  const shown = credential.kind === 'token' && credential.via && credential.identity;
+  return !!whyNotShown(policy, { ...offer, client: shown ? shown.principals : offer.client, server: A_STRANGER });
+}
+
+function whyNotShown({ permissions, file }: ClientPolicy, offer: Offer): string | undefined {
+  const connecting = { ...offer, delegation: undefined };
+  return permissionProblem(connecting, permissions) ?? permissionProblem(connecting, file.permissions);
 }
 
 /**

@@ -1,14 +1,16 @@
+import type { TokenHolder } from '../access/outbound.js';
 import type { OutgoingCall } from '../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../constraints/sourced.js';
 import type { SecureCallContext } from '../negotiation/context.js';
 import { handshakeNotes } from '../negotiation/explanation.js';
 import { asksForPostQuantum } from '../negotiation/requirements.js';
-import { type Invoker, type StubState } from '../references/stub-state.js';
+import { type Invoker, type StubState, type TokenOption } from '../references/stub-state.js';
 import { failureOf } from '../wire/failure.js';
 import { CLIENT_CLOSED } from './connections/connection.js';
 import { Pool } from './connections/pool.js';
 import { intercept } from './interceptors.js';
 import { TokenCache } from './logins/token-cache.js';
+import { UserTokens } from './logins/user-tokens.js';
 import type { BaseClientOptions, Settings } from './options.js';
 import { FallbackWarnings } from './routing/fallback-warning.js';
 import { Planner, type Candidate } from './routing/plan.js';
@@ -22,6 +24,7 @@ export class ClientCore implements Invoker {
   readonly pool: Pool;
   readonly waiting = new Set<OutgoingCall>();
   readonly #routing: Routing;
+  readonly #userTokens: UserTokens;
   readonly #unsubscribe: (() => void)[];
 
   constructor(
@@ -33,6 +36,7 @@ export class ClientCore implements Invoker {
       this.pool.credentialsChanged();
     };
     this.planner = new Planner(settings, token === undefined ? undefined : new TokenCache(token, settings, changed));
+    this.#userTokens = new UserTokens(settings, () => this.planner.epoch++);
     this.pool = new Pool(settings, this);
     this.#routing = {
       settings,
@@ -81,7 +85,12 @@ export class ClientCore implements Invoker {
     return this.settings.scopes.getStore()?.constraints ?? NO_CONSTRAINTS;
   }
 
+  holderOf(token: TokenOption): TokenHolder {
+    return this.#userTokens.holderOf(token);
+  }
+
   close(): void {
+    this.#userTokens.clear();
     for (const unsubscribe of this.#unsubscribe) unsubscribe();
     this.pool.isClosed = true;
     for (const call of [...this.waiting]) if (!call.flight) call.reject(failureOf(CLIENT_CLOSED, 'not-run'));

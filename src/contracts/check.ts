@@ -178,6 +178,7 @@ function checking(invoker: Invoker, contract: Contract, logger: Logger): Invoker
   return {
     negotiate: (stub, method) => invoker.negotiate(stub, method),
     ambient: () => invoker.ambient(),
+    holderOf: (token) => invoker.holderOf(token),
     async invoke(stub, method, given) {
       const signature = contract.methods.get(method);
       if (!signature) throw errorOf(NO_SUCH_METHOD);

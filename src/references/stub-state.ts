@@ -1,4 +1,4 @@
-import type { Terms } from '../access/outbound.js';
+import type { Terms, TokenHolder } from '../access/outbound.js';
 import type { ConstraintSet } from '../constraints/sourced.js';
 import type { ErrorCode } from '../errors.js';
 import type { Contract } from '../exports/contract.js';
@@ -9,8 +9,12 @@ import type { Refusal } from '../wire/failure.js';
 import type { Reference } from './reference.js';
 import { cacheFor, type PlanCache } from './shared-plans.js';
 
+export type TokenOption = NonNullable<CallOptions['token']>;
+
 /** Settings for the calls of one stub. */
 export interface CallOptions {
+  /** A JWT, or a function that gives one. The stub calls as its subject or fails. Default: the client's credentials. */
+  token?: string | (() => string | Promise<string>);
   /** Cancels calls and their streams. Default: none. */
   signal?: AbortSignal;
   /** How long to wait for an answer, connecting included; `Infinity` waits for ever. Default: the client's. */
@@ -59,6 +63,8 @@ export interface Invoker {
   negotiate(stub: StubState, method: string): Promise<SecureCallContext>;
   /** The constraints of the surrounding `constrained` scopes. */
   ambient(): ConstraintSet;
+  /** Takes a stub's `token`. A source will run in the async context of this call. */
+  holderOf(token: TokenOption): TokenHolder;
 }
 
 /** A target, with all that decides how it is called. */
@@ -94,6 +100,9 @@ export function fixedTarget(reference: Reference, reachedAt = NO_ADDRESSES): Tar
 }
 
 const MAX_METADATA_LENGTH = 8 * 1024;
+
+/** The names of the call options. A stub keeps each in its `options`, apart from `token`, which is among its terms. */
+export const CALL_OPTIONS: readonly (keyof CallOptions)[] = ['token', 'signal', 'timeoutMs', 'metadata'];
 
 export function checkCallOptions({ signal, timeoutMs, metadata }: CallOptions, where: string): void {
   checkPositive(timeoutMs, `${where}: timeoutMs`);

@@ -1,4 +1,4 @@
-import { withMoreConstraints } from '../access/outbound.js';
+import { termsWithToken, withMoreConstraints } from '../access/outbound.js';
 import { constraintSet, type Constraints } from '../constraints/sourced.js';
 import { checkContract, type Contract } from '../exports/contract.js';
 import { isReservedName } from '../exports/export-options.js';
@@ -10,10 +10,11 @@ import type { Stub } from '../support/stub-type.js';
 import { FUNCTION_METHOD } from '../wire/protocol.js';
 import { RemoteRef } from './remote-ref.js';
 import type { Remote } from './remote-types.js';
-import { checkCallOptions, withTerms, type CallOptions, type StubState } from './stub-state.js';
+import { CALL_OPTIONS, checkCallOptions, withTerms, type CallOptions, type StubState } from './stub-state.js';
 
 const refs = shared('stubs', () => new WeakMap<object, RemoteRef>());
 const MAX_CACHED_METHODS = 256;
+const KEPT_OPTIONS = CALL_OPTIONS.filter((name) => name !== 'token');
 // NestJS and Angular call these on every provider that has them, and Fastify on every decorator.
 const FRAMEWORK_HOOKS = new Set([
   ...['onModuleInit', 'onApplicationBootstrap', 'onModuleDestroy', 'beforeApplicationShutdown'],
@@ -159,12 +160,24 @@ export function withConstraints<S extends Stub>(stub: S, constraints: Constraint
 
 /** A new stub whose calls have these options. Metadata is merged; the others replace the stub's. */
 export function withOptions<S extends Stub>(stub: S, options: CallOptions): S {
-  checkOptions(options, ['signal', 'timeoutMs', 'metadata'], 'withOptions');
+  checkOptions(options, CALL_OPTIONS, 'withOptions');
   checkCallOptions(options, 'withOptions');
   const { state } = refOf(stub);
-  const { signal = state.options.signal, timeoutMs = state.options.timeoutMs } = options;
-  const metadata = options.metadata ? { ...state.options.metadata, ...options.metadata } : state.options.metadata;
-  return stubFor({ ...state, options: { signal, timeoutMs, metadata } }) as S;
+  const merged: Record<string, unknown> = {};
+  for (const name of KEPT_OPTIONS) merged[name] = options[name] ?? state.options[name];
+  if (options.metadata) merged.metadata = { ...state.options.metadata, ...options.metadata };
+  const derived = { ...state, options: merged };
+  return stubFor('token' in options ? withToken(derived, options.token) : derived) as S;
+}
+
+function withToken(state: StubState, token: CallOptions['token']): StubState {
+  // A session that has ended has no token, and must not go on as the client itself.
+  if (typeof token !== 'function' && (typeof token !== 'string' || token === '')) {
+    throw invalidArgument('withOptions: token must be a JWT, or a function that gives one');
+  }
+  if (!state.invoker)
+    throw invalidArgument('withOptions: only a stub from a client takes a token; use client.stub(ref)');
+  return withTerms(state, termsWithToken(state.terms, state.invoker.holderOf(token)));
 }
 
 /** The ways in which a call to this method would be made. It does not connect, except to ask a service for its constraints. */

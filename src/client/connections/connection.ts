@@ -56,6 +56,9 @@ export const NOT_NEEDED: Refusal = {
   message: 'the client closed the connection as idle',
 };
 
+// The default of the servers that do not state theirs.
+const USUAL_MAX_FAILED_LOGINS = 10;
+
 const homes = new WeakMap<Endpoint, WeakRef<ClientConnection>>();
 
 /** The connection over which a reference with this endpoint arrived. Behind a balancer, no other leads to its object. */
@@ -194,6 +197,9 @@ export class ClientConnection implements End {
       time: typeof time === 'number' ? time : NaN,
     };
     this.logins.maxLogins = statedLimit(head, 'maxLogins') ?? Infinity;
+    if (client.length === 0) {
+      this.logins.limitRefusals(statedLimit(head, 'maxFailedLogins') ?? USUAL_MAX_FAILED_LOGINS, () => this.retire());
+    }
     outbox.heed(head);
     const { maxMessageBytes } = runtime.limits;
     const flags = outbox.peerFlags;

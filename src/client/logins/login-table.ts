@@ -10,6 +10,7 @@ import { CERTIFICATE_LOGIN, Kind } from '../../wire/protocol.js';
 import { pack } from '../../wire/writer.js';
 import { IdleLogins } from './idle-logins.js';
 import { LoginQueue } from './login-queue.js';
+import { LOGIN_MOVED, RefusalAllowance } from './refusal-allowance.js';
 import { ClientLogin, groupOf, type LoginHolder, type LoginRequest, type LoginSource } from './login.js';
 
 // So that a credential that was just refused is not sent again for every call.
@@ -28,6 +29,7 @@ export class ClientLoginTable implements LoginHolder {
   readonly #refusals = new Map<string, { error: RemoteError; until: number }>();
   readonly #idle = new IdleLogins();
   readonly #queue: LoginQueue;
+  #allowance: RefusalAllowance | undefined;
   #lastId = CERTIFICATE_LOGIN;
 
   constructor(
@@ -41,6 +43,11 @@ export class ClientLoginTable implements LoginHolder {
 
   get size(): number {
     return this.#byId.size;
+  }
+
+  /** For a connection that the server would close after this many refusals in a row. */
+  limitRefusals(maxFailedLogins: number, spent: () => void): void {
+    this.#allowance = new RefusalAllowance(maxFailedLogins, spent);
   }
 
   has(login: ClientLogin): boolean {
@@ -62,31 +69,30 @@ export class ClientLoginTable implements LoginHolder {
     }
   }
 
-  async ask({ id, source }: ClientLogin, fields: LoginRequest['fields']): Promise<number> {
-    const { session } = this;
-    const { clock } = session.runtime;
-    if (session.ended) throw interrupted(session.ended);
-    if (!this.#byId.get(id)) throw errorOf(LOGGED_OUT);
+  async ask({ id, source }: ClientLogin, fields: LoginRequest['fields'], renewing: boolean): Promise<number> {
+    const { clock } = this.runtime;
     const stamp = `${source.key} ${fields.token ?? fields.actAs?.at(-1) ?? ''}`;
-    const refused = this.#refusals.get(stamp);
+    const refused = this.#refusals.size > 0 ? this.#refusals.get(stamp) : undefined;
     if (refused && clock.elapsed() < refused.until) throw refused.error;
-    session.outbox.write(Kind.LOGIN, 0, id, pack(fields));
-    session.usage.work(1);
+    if (this.#allowance) await this.#allowance.turn(renewing);
     try {
-      return await new Promise((resolve, reject) => this.#asking.set(id, { resolve, reject }));
+      const validForMs = await this.#send(id, fields);
+      this.#allowance?.answered('accepted');
+      return validForMs;
     } catch (error) {
+      const isOutage = this.session.ended || (error as RemoteError).code === 'UNAVAILABLE';
+      this.#allowance?.answered(isOutage ? 'uncounted' : 'refused');
       if (isOutOfRoom(error) || !this.#byId.get(id)) throw error;
       if (this.#refusals.size >= MAX_REMEMBERED_REFUSALS) this.#refusals.clear();
       this.#refusals.set(stamp, { error: error as RemoteError, until: clock.elapsed() + REFUSAL_MEMORY_MS });
       throw error;
-    } finally {
-      session.usage.work(-1);
     }
   }
 
   answered(message: Message): void {
     const head = message.head();
     if (!isRecord(head)) throw malformed('the answer to a login must be an object');
+    if (head.reason === LOGIN_MOVED.reason) throw malformed('a server cannot refuse a login as moved');
     const asking = this.#asking.get(message.id);
     if (typeof head.validForMs === 'number' && !Number.isNaN(head.validForMs)) asking?.resolve(head.validForMs);
     else asking?.reject(errorOf(parseFailure(head)));
@@ -119,6 +125,19 @@ export class ClientLoginTable implements LoginHolder {
     this.#byKey.clear();
     for (const asking of this.#asking.values()) asking.reject(interrupted(why));
     this.#queue.rejectAll(interrupted(why));
+  }
+
+  async #send(id: number, fields: LoginRequest['fields']): Promise<number> {
+    const { session } = this;
+    if (session.ended) throw interrupted(session.ended);
+    if (!this.#byId.get(id)) throw errorOf(LOGGED_OUT);
+    session.outbox.write(Kind.LOGIN, 0, id, pack(fields));
+    session.usage.work(1);
+    try {
+      return await new Promise((resolve, reject) => this.#asking.set(id, { resolve, reject }));
+    } finally {
+      session.usage.work(-1);
+    }
   }
 
   #take(source: LoginSource): ClientLogin | undefined {
@@ -156,7 +175,9 @@ function isOutOfRoom(error: unknown): boolean {
   return error instanceof RemoteError && error.reason === 'logins-too-large';
 }
 
-/** A server that closes a connection in good order has said nothing against the credential. */
+/** A server that closes a connection in good order, or over other users' logins, has said nothing against the credential. */
 function interrupted({ code, reason, message }: Refusal): RemoteError {
+  // A server that does not state its limit may have a lower one than the default.
+  if (reason === 'max-failed-logins') return errorOf(LOGIN_MOVED);
   return errorOf({ code: code === 'UNAVAILABLE' ? 'CONNECTION_LOST' : code, reason, message });
 }

@@ -17,7 +17,8 @@ export interface LoginSource {
   readonly group?: string;
   /** The caller in whose name it is made. It is logged out when that caller has left. Default: nobody. */
   readonly actsFor?: Login | undefined;
-  prepare(renewing: boolean): Promise<LoginRequest>;
+  /** `renewing` is the login, unless this is its first request. */
+  prepare(renewing: ClientLogin | undefined): Promise<LoginRequest>;
 }
 
 /** A number that calls cite. */
@@ -26,6 +27,8 @@ export interface LoginHandle {
   readonly open: boolean;
   /** A call begins (1) or stops (-1) relying on it. */
   use(change: number): void;
+  /** Absent for the two logins that every connection has. */
+  retire?(): void;
 }
 
 /** What a login needs of the table that holds it. */
@@ -34,7 +37,7 @@ export interface LoginHolder {
   readonly peer: string;
   has(login: ClientLogin): boolean;
   /** Sends a login, and gives how long the server says that it holds. */
-  ask(login: ClientLogin, fields: LoginRequest['fields']): Promise<number>;
+  ask(login: ClientLogin, fields: LoginRequest['fields'], renewing: boolean): Promise<number>;
   /** No new call gets it. */
   unlist(login: ClientLogin): void;
   /** No call relies on it any more: it is logged out if it has retired, and may otherwise give up its place. */
@@ -103,11 +106,11 @@ export class ClientLogin implements LoginHandle {
   }
 
   async #send(renewing: boolean): Promise<void> {
-    const { fields, window } = await this.source.prepare(renewing);
+    const { fields, window } = await this.source.prepare(renewing ? this : undefined);
     const text = fields.token ?? JSON.stringify(fields);
     if (text === this.#sent) return this.#schedule(0.5);
     const sentAt = this.table.runtime.clock.elapsed();
-    const validForMs = await this.table.ask(this, fields);
+    const validForMs = await this.table.ask(this, fields, renewing);
     this.#sent = text;
     this.window = window;
     this.#expiresAt = sentAt + validForMs;

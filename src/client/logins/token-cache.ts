@@ -1,3 +1,4 @@
+import type { TokenHolder } from '../../access/outbound.js';
 import { readToken, type TokenFacts } from '../../credentials/tokens/token-text.js';
 import { messageOf, RemoteError } from '../../errors.js';
 import { backoffMs } from '../../support/backoff.js';
@@ -12,8 +13,9 @@ const MIN_FETCH_GAP_MS = 100;
 const MAX_FETCH_GAP_MS = 5000;
 const SOURCE_TIMEOUT_MS = 10_000;
 
-/** The client's token. It asks the source again before expiry, and keeps the old token while the source fails. */
-export class TokenCache {
+/** The token of a client or a stub. It asks the source again before expiry, and keeps the old token while the source fails. */
+export class TokenCache implements TokenHolder {
+  readonly isFixed = false;
   readonly #source: () => string | Promise<string>;
   #current: TokenFacts | undefined;
   #problem: RemoteError | undefined;
@@ -39,7 +41,6 @@ export class TokenCache {
     this.#source = typeof token === 'string' ? () => token : token;
   }
 
-  /** With `freshest`, waits for a renewal that is due even though the old token would still serve. */
   async get(freshest = false): Promise<TokenFacts> {
     const { clock } = this.settings;
     if (clock.elapsed() >= this.#staleAt) this.#fetching ??= this.settings.detached(() => this.#fetch());

@@ -13,6 +13,8 @@ export type Decision =
   | 'resend'
   /** The connection ended, or the token changed, while the client was logging in. */
   | 'reconnect'
+  /** Other users' refused tokens have used up the connection, so the call logs in on a new connection. */
+  | 'move-login'
   /** A service's address may be a balancer's, so another dial may reach another replica. */
   | 'redial'
   /** The plan or the subchannel went stale before the call could leave. */
@@ -119,6 +121,7 @@ function afterPick({ failure, canLookUp, canWait }: PickFailure, spent: Spent): 
 function afterConnect(attempt: ConnectFailure, spent: Spent): Decision {
   const { code, reason } = attempt.failure;
   if (code === 'CANCELLED' || reason === 'max-logins') return 'fail';
+  if (reason === 'login-moved') return 'move-login';
   if ((code === 'CONNECTION_LOST' || reason === 'token-changed') && mayTake('reconnect', spent)) return 'reconnect';
   const isPassing = reason === 'shutting-down' || (reason === 'unreachable' && attempt.backoffMs < BRIEF_BACKOFF_MS);
   if (attempt.isService && isPassing && mayTake('redial', spent)) return 'redial';

@@ -63,7 +63,7 @@ export class Picker {
     const { pool, planner } = this.routing;
     let subchannel: Subchannel | undefined;
     try {
-      const opening = subchannelFor(candidate, pool, planner.tokens);
+      const opening = subchannelFor(candidate, pool);
       subchannel = await this.#unlessSilent(selected, this.#inTime(selected, opening));
     } catch (error) {
       if (!(error instanceof RemoteError)) throw error;

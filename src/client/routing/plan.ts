@@ -1,8 +1,10 @@
 import {
   credentialsOf,
+  describeCredential,
   lapseOf,
   outbound,
   parentGrant,
+  tokenOf,
   whyWithheld,
   withoutDelegation,
   type Credential,
@@ -93,7 +95,8 @@ export class Planner {
   ): Promise<Plan> {
     const last = replica.plan;
     if (last?.epoch === this.epoch && this.settings.clock.elapsed() < last.validUntil) return last.promise;
-    const promise = this.plan(stub, ambient, [replica]);
+    // A plan outlasts the request that first needed it, and must not keep that request in memory.
+    const promise = this.settings.detached(() => this.plan(stub, ambient, [replica]));
     const cached = (replica.plan = { promise, epoch: this.epoch, validUntil: Infinity });
     promise.then(
       ({ validUntil }) => (cached.validUntil = validUntil),
@@ -107,14 +110,14 @@ export class Planner {
     const { settings } = this;
     const { platform, clock } = settings;
     let tokenProblem: RemoteError | undefined;
-    const token =
-      terms.as === 'self' && (await this.tokens?.get().catch((error: RemoteError) => void (tokenProblem = error)));
+    const holder = terms.as === 'self' ? this.tokens : tokenOf(terms);
+    const facts = await holder?.get().catch((error: RemoteError) => void (tokenProblem = error));
     const now = clock.now();
     const lapse = lapseOf(terms, clock);
     if (lapse) throw errorOf(lapse);
     const credentials = credentialsOf(terms, {
       identities: platform.identities(),
-      tokens: token ? [token] : [],
+      token: holder && facts && { facts, holder },
       isDelegate: (grant, identity) => platform.grants?.isDelegate(grant, identity) ?? false,
     });
     const bound = outbound(settings, terms, ambient, unite(...replicas.map(({ hints }) => hints ?? NO_CONSTRAINTS)));
@@ -177,7 +180,7 @@ function offersOf(context: OfferContext, endpoint: Endpoint, credential: Credent
     server: endpoint.tls ? context.platform.serverNames(endpoint) : [],
     integrity: endpoint.tls,
     confidentiality: endpoint.tls,
-    label: `${labelOf(endpoint)} (${credential.kind})`,
+    label: `${labelOf(endpoint)} (${describeCredential(credential)})`,
   };
   const delegation = widestGrant(context, credential, plain, now);
   const offers = [plain, ...(delegation ? byScope(context, credential, { ...plain, delegation }) : [])];

@@ -128,7 +128,7 @@ export class RoutedCall extends OutgoingCall {
       case 'renegotiate':
         return void renegotiated.add(replica);
       case 'renew-credential':
-        if (candidate.credential.kind === 'token') this.routing.planner.tokens!.refused();
+        if (candidate.credential.kind === 'token') candidate.credential.holder.refused();
         return void renewed.add(candidate.key);
       default:
         // The other decisions rule nothing out, and the next pick finds a new connection.
@@ -181,8 +181,7 @@ export class RoutedCall extends OutgoingCall {
   #learnFromRefusal(failure: Failure): void {
     const { candidate, subchannel } = this.#ready!;
     if (failure.hints !== undefined) this.#replica!.learn(failure.hints);
-    else if (failure.code === 'UNAUTHENTICATED')
-      discardCredential(candidate, subchannel, failure, this.routing.planner.tokens);
+    else if (failure.code === 'UNAUTHENTICATED') discardCredential(candidate, subchannel, failure);
   }
 
   protected override obstacle(): string {

@@ -1,11 +1,9 @@
-import { ANONYMOUS, parentGrant, whyWithheld } from '../../access/outbound.js';
+import { ANONYMOUS, isForSomeServersOnly, parentGrant, whyWithheld } from '../../access/outbound.js';
 import { describeSourced } from '../../constraints/sourced.js';
-import type { TokenFacts } from '../../credentials/tokens/token-text.js';
 import { RemoteError } from '../../errors.js';
 import { chooseScopes, isScope } from '../../negotiation/grant-scopes.js';
 import { negotiate } from '../../negotiation/negotiate.js';
 import type { Offer } from '../../negotiation/offer.js';
-import { permissionProblem } from '../../negotiation/permission.js';
 import type { Attempt } from '../../negotiation/ranking.js';
 import { unmetRequirement } from '../../negotiation/requirements.js';
 import type { Failure } from '../../wire/failure.js';
@@ -13,8 +11,8 @@ import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN } from '../../wire/protocol.js';
 import { namesAccepted } from '../connections/certificate-names.js';
 import type { ClientConnection } from '../connections/connection.js';
 import type { Pool } from '../connections/pool.js';
-import { ClientLogin, type LoginHandle, type LoginRequest, type LoginSource } from '../logins/login.js';
-import type { TokenCache } from '../logins/token-cache.js';
+import type { LoginHandle } from '../logins/login.js';
+import { logInWithToken } from '../logins/token-login.js';
 import { widestGrant, type Candidate } from './plan.js';
 
 /** An open connection and a login on it, checked against what a call needs. */
@@ -32,7 +30,6 @@ const NO_LOGIN = builtIn(ANONYMOUS_LOGIN);
 const CERTIFICATE = builtIn(CERTIFICATE_LOGIN);
 // Well inside the server's tolerance, with the second for which a plan with time constraints is kept.
 const WINDOW_TOLERANCE_MS = 2000;
-const A_STRANGER = ['uri:securecall:any-other-server'];
 
 export function isUsable({ connection, login, isHome }: Subchannel): boolean {
   return (connection.usable || (isHome && connection.isAged)) && login.open;
@@ -43,40 +40,49 @@ export function discardCredential(
   { credential }: Candidate,
   { connection, login }: Subchannel,
   { reason }: Failure,
-  tokens: TokenCache | undefined,
 ): void {
-  if (credential.kind === 'token') tokens!.refused();
-  if (login instanceof ClientLogin) login.retire();
-  if (!(login instanceof ClientLogin) || reason?.startsWith('certificate-')) connection.retire();
+  if (credential.kind === 'token') credential.holder.refused();
+  login.retire?.();
+  if (!login.retire || reason?.startsWith('certificate-')) connection.retire();
 }
 
 const opening = new WeakMap<Candidate, Promise<Subchannel>>();
 
 /** Calls that wait for the same candidate share the work. */
-export function subchannelFor(candidate: Candidate, pool: Pool, tokens: TokenCache | undefined): Promise<Subchannel> {
+export function subchannelFor(candidate: Candidate, pool: Pool): Promise<Subchannel> {
   if (!opening.has(candidate))
     opening.set(
       candidate,
-      open(candidate, pool, tokens).finally(() => opening.delete(candidate)),
+      open(candidate, pool).finally(() => opening.delete(candidate)),
     );
   return opening.get(candidate)!;
 }
 
 /** No token or grant leaves before the server has been judged under its real names. */
-async function open(candidate: Candidate, pool: Pool, tokens: TokenCache | undefined): Promise<Subchannel> {
-  const { clock, constraints } = candidate.context;
-  if (candidate.credential.identity && !pool.find(candidate) && isForSomeServersOnly(candidate)) {
+async function open(candidate: Candidate, pool: Pool): Promise<Subchannel> {
+  const { attempt, credential, context } = candidate;
+  const { clock, constraints, policy } = context;
+  if (credential.identity && !pool.find(candidate) && isForSomeServersOnly(policy, credential, attempt.offer)) {
     // TLS shows the client's certificate before the server's names can be judged, so it looks first without one.
     const probe = await pool.obtain({ ...candidate, credential: ANONYMOUS }).catch((error: RemoteError) => {
       if (error.code !== 'UNAUTHENTICATED') throw error;
     });
-    if (probe) confirm(candidate, probe, candidate.credential.principals);
+    if (probe) confirm(candidate, probe, credential.principals);
   }
   const connection = await pool.obtain(candidate);
   const confirmed = confirm(candidate, connection, principalsSeen(candidate, connection));
-  const source = loginSourceFor(candidate, confirmed.offer, tokens);
   const isHome = candidate.endpoint === connection.home;
-  if (!source) return { connection, confirmed, isHome, login: candidate.credential.identity ? CERTIFICATE : NO_LOGIN };
+  const check = (): void => checkStillPermitted(candidate, confirmed.offer);
+  if (credential.kind === 'token') {
+    const login = await logInWithToken(connection.logins, {
+      credential,
+      exchange: !!confirmed.offer.delegation,
+      check,
+    });
+    return { connection, confirmed, isHome, login };
+  }
+  const source = context.platform.grants?.loginSource(context, credential, confirmed.offer, check);
+  if (!source) return { connection, confirmed, isHome, login: credential.identity ? CERTIFICATE : NO_LOGIN };
 
   const login = await connection.logins.obtain(source);
   try {
@@ -91,12 +97,9 @@ async function open(candidate: Candidate, pool: Pool, tokens: TokenCache | undef
   }
 }
 
-function isForSomeServersOnly({ attempt, context: { policy } }: Candidate): boolean {
-  const toStranger = { ...attempt.offer, server: A_STRANGER, delegation: undefined };
-  return [policy.permissions, policy.file.permissions].some((list) => permissionProblem(toStranger, list));
-}
-
 function principalsSeen({ credential, endpoint }: Candidate, { welcome }: ClientConnection): readonly string[] {
+  // A stub's token does without a certificate for which the server has not asked.
+  if (credential.kind === 'token' && credential.via && welcome.client.length === 0) return credential.principals;
   const shown = credential.identity?.principals;
   const accepted = shown ? namesAccepted(shown, welcome.client) : welcome.client;
   if (!accepted) {
@@ -135,34 +138,6 @@ function confirm(candidate: Candidate, connection: ClientConnection, client: rea
     : seen;
   const endpoints = [[{ ...offer, withheld: whyWithheld(context, endpoint, credential, offer) }]];
   return negotiate({ ...constraints, endpoints, permissions: policy.permissions, now }).attempts[0]!;
-}
-
-/** How to log in for a candidate, or nothing if the handshake says it all. `actual` has the server's real names. */
-function loginSourceFor(candidate: Candidate, actual: Offer, tokens: TokenCache | undefined): LoginSource | undefined {
-  const { credential, context } = candidate;
-  if (credential.kind === 'token') {
-    const { thumbprint } = credential.token;
-    const key = `token ${credential.principals[0]} ${!actual.delegation}`;
-    return { key, prepare: (renewing) => tokenRequest(candidate, actual, thumbprint, tokens!.get(renewing)) };
-  }
-  return context.platform.grants?.loginSource(context, credential, actual, () =>
-    checkStillPermitted(candidate, actual),
-  );
-}
-
-async function tokenRequest(
-  candidate: Candidate,
-  actual: Offer,
-  boundTo: string | undefined,
-  fresh: Promise<TokenFacts>,
-): Promise<LoginRequest> {
-  const { token, principal, thumbprint } = await fresh;
-  if (principal !== candidate.credential.principals[0] || thumbprint !== boundTo) {
-    const message = 'the token now names another subject, or is bound to another certificate';
-    throw new RemoteError('UNAUTHENTICATED', message, { reason: 'token-changed' });
-  }
-  checkStillPermitted(candidate, actual);
-  return { fields: actual.delegation ? { token, exchange: true } : { token } };
 }
 
 /** A stream renews its login without negotiating again, and a policy file may have become stricter since. */

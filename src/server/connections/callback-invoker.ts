@@ -1,6 +1,7 @@
 import type { Standing } from '../../calls/call.js';
 import { OutgoingCall } from '../../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, unite, type ConstraintSet } from '../../constraints/sourced.js';
+import { RemoteError } from '../../errors.js';
 import type { Inherited } from '../../exports/inherited.js';
 import type { SecureCallContext } from '../../negotiation/context.js';
 import { negotiate } from '../../negotiation/negotiate.js';
@@ -31,6 +32,10 @@ export class CallbackInvoker implements Invoker {
 
   ambient(): ConstraintSet {
     return this.session.runtime.scopes.getStore()?.constraints ?? NO_CONSTRAINTS;
+  }
+
+  holderOf(): never {
+    throw new RemoteError('UNSUPPORTED_OPERATION', "a callback cannot be called in someone else's name");
   }
 
   /** There is one offer: the connection as it is, with the roles reversed. */

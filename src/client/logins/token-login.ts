@@ -1,0 +1,103 @@
+// How a token becomes a login. The client's own token has one for its subject, and a stub's has one for its text.
+import type { TokenCredential } from '../../access/outbound.js';
+import type { TokenFacts } from '../../credentials/tokens/token-text.js';
+import { RemoteError } from '../../errors.js';
+import type { ClientLoginTable } from './login-table.js';
+import type { ClientLogin, LoginHandle, LoginRequest, LoginSource } from './login.js';
+
+/** A token as one plan would send it. */
+export interface Presentation {
+  readonly credential: TokenCredential;
+  /** The server may exchange it. */
+  readonly exchange: boolean;
+  /** Runs before the token is sent, and throws to prevent that. */
+  readonly check: () => void;
+}
+
+export async function logInWithToken(table: ClientLoginTable, presentation: Presentation): Promise<LoginHandle> {
+  const { credential } = presentation;
+  const source = credential.via
+    ? new UserLoginSource(presentation, (await currentToken(presentation, true)).token)
+    : ownLoginSource(presentation);
+  const login = await table.obtain(source);
+  login.use(-1);
+  const isRenewable = login.source instanceof UserLoginSource && !credential.holder.isFixed;
+  return isRenewable ? login.source.lend(login, presentation) : login;
+}
+
+function ownLoginSource(presentation: Presentation): LoginSource {
+  const { credential, exchange } = presentation;
+  return {
+    key: `token ${credential.principals[0]} ${exchange}`,
+    prepare: async (renewing) => requestFor((await currentToken(presentation, renewing !== undefined)).token, exchange),
+  };
+}
+
+/**
+ * The login of all the stubs that have shown one text. It keeps a stub's source only while that stub's calls rely on
+ * it, since a source keeps the async context of a request.
+ */
+class UserLoginSource implements LoginSource {
+  readonly key: string;
+  readonly #exchange: boolean;
+  #token: string;
+  #checkFirst: (() => void) | undefined;
+  /** The stubs with a source whose calls rely on the login, and the number of those calls. */
+  #borrowers: Map<Presentation, number> | undefined;
+
+  constructor({ credential, exchange, check }: Presentation, token: string) {
+    // A text that was given as such must end when it expires, so it shares no login with what a source renews.
+    this.key = `${credential.holder.isFixed ? '' : 'source '}${exchange ? 'exchange ' : ''}${token}`;
+    this.#exchange = exchange;
+    this.#token = token;
+    this.#checkFirst = check;
+  }
+
+  async prepare(renewing: ClientLogin | undefined): Promise<LoginRequest> {
+    this.#checkFirst?.();
+    this.#checkFirst = undefined;
+    if (renewing && (await this.#agreedToken()) !== this.#token) {
+      // The new token is for the running calls alone. More of those may have begun while the sources were asked.
+      renewing.retire();
+      this.#token = await this.#agreedToken();
+    }
+    return requestFor(this.#token, this.#exchange);
+  }
+
+  lend(login: ClientLogin, borrower: Presentation): LoginHandle {
+    const borrowers = (this.#borrowers ??= new Map<Presentation, number>());
+    return {
+      id: login.id,
+      get open() {
+        return login.open;
+      },
+      use(change) {
+        const calls = (borrowers.get(borrower) ?? 0) + change;
+        if (calls === 0) borrowers.delete(borrower);
+        else borrowers.set(borrower, calls);
+        login.use(change);
+      },
+      retire: () => login.retire(),
+    };
+  }
+
+  /** Every source must still give a token, and no call outlasts the one that its own source gave. */
+  async #agreedToken(): Promise<string> {
+    const tokens = await Promise.all([...(this.#borrowers?.keys() ?? [])].map((each) => currentToken(each, true)));
+    return tokens.sort((a, b) => a.expiresAt - b.expiresAt)[0]?.token ?? this.#token;
+  }
+}
+
+async function currentToken({ credential, check }: Presentation, freshest: boolean): Promise<TokenFacts> {
+  const token = await credential.holder.get(freshest);
+  if (token.principal !== credential.principals[0] || token.thumbprint !== credential.token.thumbprint) {
+    const message = 'the token now names another subject, or is bound to another certificate';
+    throw new RemoteError('UNAUTHENTICATED', message, { reason: 'token-changed' });
+  }
+  check();
+  return token;
+}
+
+function requestFor(token: string, exchange: boolean): LoginRequest {
+  return { fields: exchange ? { token, exchange } : { token } };
+}
