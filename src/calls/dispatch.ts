@@ -6,26 +6,53 @@ import {
   NO_SUCH_OBJECT,
   UNKNOWN_LOGIN,
 } from '../access/admission.js';
-import { RemoteError } from '../errors.js';
+import { messageOf, RemoteError } from '../errors.js';
 import type { ExportedMethod } from '../exports/exported-object.js';
-import { asRefusal, failureOf, INTERNAL_ERROR, type Refusal } from '../wire/failure.js';
+import { printable } from '../support/text.js';
+import { failureOf, INTERNAL_ERROR, type Refusal } from '../wire/failure.js';
 import { malformed } from '../wire/problems.js';
 import type { Gate } from './gate.js';
 import { IncomingCall, type CallRequest, type Responder } from './incoming-call.js';
 import { runMethod } from './run-method.js';
 
+/** A carrier, as a scheduler sees it. */
+export interface CallSource {
+  /** The principals of the certificate through which its calls come. */
+  readonly certificateNames: readonly string[] | undefined;
+  /** How many of its calls wait only for time to run. The scheduler writes it. */
+  callsAwaitingTurn: number;
+}
+
+/** Decides when an admitted call begins. */
+export interface CallScheduler {
+  /** Whether the call may begin at once. If so, it has taken its `concurrency` slots, and `started` must follow. */
+  mayStart(call: IncomingCall): boolean;
+  started(call: IncomingCall): void;
+  /** Runs `start` in a later turn, unless the call is turned away or cut short first. */
+  enqueue(call: IncomingCall, source: CallSource, start: () => void): void;
+}
+
 /** What brings calls in and takes their answers back, such as a WebSocket connection. */
-export interface Carrier<R extends CallRequest> extends Responder {
+export interface Carrier<R extends CallRequest> extends Responder, CallSource {
+  /** A client has none, and runs its callbacks as they come. */
+  readonly scheduler: CallScheduler | undefined;
   /** Why it can carry no call of this method. */
   cannotCarry?(method: ExportedMethod): Refusal | undefined;
   /** Why it has no room for another call. */
   full(): Refusal | undefined;
   /**
-   * Takes an admitted call on, and decodes its arguments. Throws to refuse them. If they are still to be read, it gives
-   * a promise, which must reject when the call is cut short.
+   * Takes an admitted call on. Throws to refuse it. If its arguments are still to be read, it gives a promise, which
+   * must reject when the call is cut short.
    */
-  begin(call: IncomingCall, request: R): unknown;
+  begin(call: IncomingCall, request: R): Promise<void> | undefined;
+  /** Keeps the undecoded arguments of a call that has to wait. Throws if there is no room. */
+  keep(call: IncomingCall, request: R): void;
+  /** Gives the arguments. Throws to refuse them. */
+  decode(call: IncomingCall, request: R): unknown;
 }
+
+/** About how much memory a waiting call takes beside its arguments. */
+export const WAITING_CALL_BYTES = 1024;
 
 // Spreading more than this would overflow the stack.
 const MAX_ARGUMENTS = 10_000;
@@ -40,7 +67,7 @@ const NOT_IDEMPOTENT: Refusal = {
   message: 'the call may have run already, and the method is not idempotent',
 };
 
-/** The one way in for every call: it is admitted, only then decoded, and then run. */
+/** The one way in for every call: it is admitted, waits if it must, and only then is decoded and run. */
 export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier: Carrier<R>): void {
   const { login } = request;
   const object = gate.find(request.object);
@@ -55,35 +82,76 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
       carrier.full() ??
       (request.isRepeat && !method.idempotent ? NOT_IDEMPOTENT : undefined) ??
       gate.unavailable?.() ??
-      gate.enter?.(login) ??
-      (dependsOnArguments(login, method) ? undefined : gate.allowed?.(login, method));
-    if (!refusal) return start(new IncomingCall(gate, carrier, request, login, method), request, carrier);
+      gate.enter?.(login);
+    if (!refusal) return receive(new IncomingCall(gate, carrier, request, login, method), request, carrier);
   }
   gate.refused(refusal, login, object?.name, request.method);
   const hints = method && needsHints(refusal) ? { ...method.hints(), exchange: gate.exchangeIssuers } : undefined;
   carrier.fail(request.id, { failure: { ...failureOf(refusal, 'not-run'), hints } });
 }
 
-function start<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
-  let args: unknown;
+function receive<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
+  let reading: Promise<void> | undefined;
   try {
-    args = carrier.begin(call, request);
+    reading = carrier.begin(call, request);
   } catch (error) {
-    return call.refuse(asRefusal(error));
+    return refuseFor(call, error);
   }
-  if (Array.isArray(args) || !(args instanceof Promise)) return run(call, args);
-  args.then(
-    (read) => resume(call, read),
-    (error) => (call.stopped ? call.fail(error) : call.refuse(error instanceof RemoteError ? error : INTERNAL_ERROR)),
+  if (!reading) return schedule(call, request, carrier);
+  reading.then(
+    () => isStillAdmitted(call) && schedule(call, request, carrier),
+    (error) => (call.stopped ? call.fail(error) : refuseFor(call, error)),
   );
 }
 
-/** While its arguments were read, the caller may have been revoked, or have left. */
-function resume(call: IncomingCall, args: unknown): void {
+function schedule<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
+  const { scheduler } = carrier;
+  if (scheduler && !scheduler.mayStart(call)) return wait(call, request, carrier, scheduler);
+  start(call, request, carrier);
+  scheduler?.started(call);
+}
+
+function wait<R extends CallRequest>(
+  call: IncomingCall,
+  request: R,
+  carrier: Carrier<R>,
+  scheduler: CallScheduler,
+): void {
+  try {
+    carrier.keep(call, request);
+  } catch (error) {
+    return refuseFor(call, error);
+  }
+  scheduler.enqueue(call, carrier, () => isStillAdmitted(call) && start(call, request, carrier));
+}
+
+/** While a call was being read or was waiting, its caller may have been revoked, or have left. The call then ends here. */
+function isStillAdmitted(call: IncomingCall): boolean {
   const problem = call.problem();
   if (problem) call.lapsed(problem);
   if (call.stopped) call.fail(undefined);
-  else run(call, args);
+  return !call.stopped;
+}
+
+function start<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
+  const { gate, login, method } = call;
+  // The audit hears of a call only now, so that it does not record as allowed what is then turned away.
+  const refusal = dependsOnArguments(login, method) ? undefined : gate.allowed?.(login, method);
+  if (refusal) return call.refuse(refusal);
+  let args: unknown;
+  try {
+    args = carrier.decode(call, request);
+  } catch (error) {
+    return refuseFor(call, error);
+  }
+  run(call, args);
+}
+
+function refuseFor(call: IncomingCall, error: unknown): void {
+  if (error instanceof RemoteError) return call.refuse(error);
+  const { runtime, peer } = call.gate;
+  runtime.logger.error({ peer, error: printable(messageOf(error)) }, 'the arguments of a call could not be read');
+  call.refuse(INTERNAL_ERROR);
 }
 
 function run(call: IncomingCall, args: unknown): void {

@@ -49,6 +49,12 @@ export interface Responder {
   freed(weight: number): void;
 }
 
+/** A call's place in a scheduler's queue, or the slots that it runs in. */
+export interface Scheduled {
+  readonly isWaiting: boolean;
+  leave(): void;
+}
+
 export const DEADLINE_PASSED: Refusal = {
   code: 'DEADLINE_EXCEEDED',
   reason: undefined,
@@ -75,6 +81,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   /** Why it was cut short. */
   stopped: Refusal | undefined;
   observer: CallObserver | undefined;
+  scheduled: Scheduled | undefined;
   /** Where the method began, inside its interceptors. The streams of its result are read there. */
   context: AsyncContext | undefined;
   /** What the method returned, while an interceptor or the contract may yet keep that from being sent. */
@@ -152,6 +159,10 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   /** The calls that the method is making, which end if this one is cut short. */
   get dependents(): Set<Abortable> {
     return (this.#dependents ??= new Set());
+  }
+
+  get hasReturned(): boolean {
+    return this.#returned;
   }
 
   get isOver(): boolean {
@@ -248,6 +259,11 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   /** Turns the call away after admission, but before any of the application's code has seen it. */
   refuse(why: Refusal): void {
     this.#audit(why);
+    this.turnAway(why);
+  }
+
+  /** Like `refuse`, but without an audit event. */
+  turnAway(why: Refusal): void {
     this.#answer({ failure: failureOf(why, 'not-run') });
     this.#return();
   }
@@ -263,6 +279,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
     if (!this.answered) this.#answer({ failure }, tellCaller);
     this.#signal(why);
     for (const each of [...(this.#attachments ?? [])]) if (each.isStream) each.abort(why);
+    if (this.scheduled?.isWaiting) this.#return();
   }
 
   #audit(why: Refusal): void {
@@ -291,6 +308,9 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
 
   #return(): void {
     this.#returned = true;
+    const { scheduled } = this;
+    this.scheduled = undefined;
+    scheduled?.leave();
     this.#finishIfDone();
   }
 

@@ -13,6 +13,8 @@ export interface CallRules<Args extends readonly unknown[] = unknown[]> extends 
    * must both pass. Default: none.
    */
   authorize?(this: void, call: CurrentCall, ...args: Args): boolean | PromiseLike<boolean>;
+  /** At most this many calls run at once, and the others wait. The object's and the method's both hold. Default: no limit. */
+  concurrency?: number;
   /**
    * Wraps each call after `authorize`, as a transaction does. `run` settles once the result has been checked and
    * encoded, or its streams have ended. The object's is outside the method's. Default: none.
@@ -70,7 +72,7 @@ export interface AnyExportOptions extends CallRules {
 }
 
 const ACCESS_OPTIONS = ['require', 'prefer', 'allow', 'deny', 'actors', 'references'];
-export const RULE_OPTIONS = [...ACCESS_OPTIONS, 'authorize', 'around'];
+export const RULE_OPTIONS = [...ACCESS_OPTIONS, 'concurrency', 'authorize', 'around'];
 export const METHOD_OPTIONS = [...RULE_OPTIONS, 'args', 'idempotent'];
 export const EXPORT_OPTIONS = [...RULE_OPTIONS, 'methods', 'name', 'contract'];
 

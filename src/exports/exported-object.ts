@@ -19,6 +19,12 @@ import { hintsToJSON, type HintsJSON } from './hints.js';
 import type { Inherited } from './inherited.js';
 import { isStandardSchema, type StandardSchema } from './standard-schema.js';
 
+/** The slots of one `concurrency` option. */
+export interface Concurrency {
+  readonly max: number;
+  running: number;
+}
+
 /** An object that a peer may call, with its remote interface. */
 export class ExportedObject {
   readonly name: string;
@@ -29,6 +35,10 @@ export class ExportedObject {
   readonly arounds: readonly Around[];
   /** Calls that are running or still have streams open. */
   pendingCalls = 0;
+  /** Those of them that wait to begin, and what runs when the last has stopped waiting. */
+  waitingCalls = 0;
+  onNoneWaiting: (() => void) | undefined;
+  readonly limits: readonly Concurrency[];
 
   constructor(
     readonly id: string,
@@ -61,6 +71,7 @@ export class ExportedObject {
       this.name,
     );
     this.arounds = aroundsOf(options, this.name);
+    this.limits = limitsOf(options, this.name);
     const own = authorizersOf(options, this.name);
     const inherited = { ...outer, declared, authorizers: own.length > 0 ? own : outer.authorizers };
     for (const name of new Set([...(contract?.methods.keys() ?? []), ...Object.keys(methods)])) {
@@ -116,6 +127,8 @@ export class ExportedMethod {
   readonly inherited: Inherited;
   readonly validator: StandardSchema | undefined;
   readonly idempotent: boolean;
+  /** A call needs a slot of each: of the method's own first, and then of its object's. */
+  readonly limits: readonly Concurrency[];
   #rules: Rules | undefined;
   #policyVersion: PolicyContent | undefined;
 
@@ -136,6 +149,7 @@ export class ExportedMethod {
     const others = outer.policyKeys.filter((key) => key[0] !== object.name || key[1] !== name);
     this.inherited = { ...outer, declared, policyKeys: [...others, [object.name, name]] };
     this.validator = options.args;
+    this.limits = [...limitsOf(options, where), ...object.limits];
     this.idempotent = (this.signature ?? options).idempotent ?? false;
     this.authorizers = [...outer.authorizers, ...authorizersOf(options, where)];
     this.arounds = [...object.arounds, ...aroundsOf(options, where)];
@@ -193,6 +207,12 @@ function authorizersOf({ authorize }: CallRules, where: string): Authorizer[] {
 function aroundsOf({ around }: CallRules, where: string): Around[] {
   checkType(around, 'function', `${where}: around`);
   return around ? [around] : [];
+}
+
+function limitsOf({ concurrency: max }: CallRules, where: string): Concurrency[] {
+  if (max === undefined || max === Infinity) return [];
+  if (Number.isInteger(max) && max > 0) return [{ max, running: 0 }];
+  throw invalidArgument(`${where}: concurrency must be a whole number above zero`);
 }
 
 function methodNames(impl: object): string[] {

@@ -3,10 +3,12 @@ import { DEFAULT_LIMITS, type Limits } from '../calls/limits.js';
 
 /** What a server lets its callers use. */
 export interface ServerLimits extends Limits {
-  /** Memory for the arguments of the running calls of all connections. Default: a quarter of the heap's limit. */
+  /** Memory for the arguments of the running and waiting calls of all connections. Default: a quarter of the heap's limit. */
   maxArgumentBytes: number;
   /** Memory for the answers that HTTP callers have yet to read. Default: a quarter of the heap's limit. */
   maxUnreadBytes?: number;
+  /** The longest that a call waits to begin, after which it is refused as `overloaded`. Default: no limit. */
+  maxQueueMs?: number;
   /** Tokens and grants in use on one connection. Default: 16,384. */
   maxLogins: number;
   /** Refused logins in a row, after which a connection without a certificate is closed. Default: 10. */
@@ -27,6 +29,7 @@ export const DEFAULT_SERVER_LIMITS: Readonly<ServerLimits> = {
   ...DEFAULT_LIMITS,
   maxArgumentBytes: Math.floor(getHeapStatistics().heap_size_limit / 4),
   maxUnreadBytes: Math.floor(getHeapStatistics().heap_size_limit / 4),
+  maxQueueMs: Infinity,
   maxLogins: 16_384,
   maxFailedLogins: 10,
   maxConnections: 65_536,

@@ -46,6 +46,7 @@ import { DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
 import { openApiDocument, type OpenApiDocument, type OpenApiOptions } from './openapi/document.js';
 import { describeServed } from './openapi/served.js';
 import type { BaseServerOptions } from './options.js';
+import { Scheduler, type QueueStats } from './scheduling/scheduler.js';
 
 const IDENTITY_CHANGED: Refusal = {
   code: 'UNAVAILABLE',
@@ -77,6 +78,7 @@ export class Server {
   readonly #validity: Validity;
   readonly #exports: ExportTable;
   readonly #gatekeeper: Gatekeeper;
+  readonly #scheduler: Scheduler;
   readonly #table: ConnectionTable;
   readonly #http: HttpTable | undefined;
   readonly #listeners: Listener[];
@@ -117,14 +119,16 @@ export class Server {
     const auditors = [onAudit, options.audit].flatMap((listener) => listener ?? []);
     const gatekeeper = (this.#gatekeeper = new Gatekeeper(runtime, exports, auditors, options.auditCalls ?? false));
     const argumentPool = new ArgumentPool(limits.maxArgumentBytes);
+    const scheduler = (this.#scheduler = new Scheduler(runtime, undefined));
     const { maxConnectionAgeMs = Infinity } = options;
-    const services = { runtime, gatekeeper, authenticator, exports, argumentPool, maxConnectionAgeMs };
+    const services = { runtime, gatekeeper, authenticator, exports, argumentPool, scheduler, maxConnectionAgeMs };
     this.#table = new ConnectionTable(services, judge);
     const handshakes = (this.#handshakes = new Handshakes(limits, runtime.clock));
     const isReady = (): boolean => this.ready;
     const { idleTimeoutMs = IDLE_TIMEOUT_MS } = options;
     if (options.http) this.#http = new HttpTable(services, judge, handshakes, { idleTimeoutMs, traceHeaders, isReady });
-    const acceptor = { runtime, handshakes, table: this.#table, http: this.#http, isReady };
+    const accepted = (): void => scheduler.budget.noteAccepted();
+    const acceptor = { accepted, runtime, handshakes, table: this.#table, http: this.#http, isReady };
     this.#listeners = endpoints.map((each) => new Listener(each, options, acceptor));
   }
 
@@ -188,9 +192,9 @@ export class Server {
   }
 
   /** What is in use now. */
-  stats(): Stats {
+  stats(): Stats & QueueStats {
     const stats = statsOf(this.#table.connections);
-    return this.#http?.addTo(stats) ?? stats;
+    return { ...(this.#http?.addTo(stats) ?? stats), ...this.#scheduler.stats() };
   }
 
   /** An OpenAPI 3.1 document of the services that are exported now. It needs `http: true`, and is not served. */

@@ -4,13 +4,18 @@ import { overLimit } from '../wire/problems.js';
 const GUARANTEED_BYTES = 64 * 1024;
 
 /**
- * The memory that the arguments of a server's running calls share. The limits of one connection are not enough:
+ * The memory that the arguments of a server's running and waiting calls share. The limits of one connection are not enough:
  * a caller can open another, and a method that hangs keeps its arguments after the connection has gone.
  */
 export class ArgumentPool {
   used = 0;
 
   constructor(private readonly maxBytes: number) {}
+
+  /** Whether a connection that holds this much would do well to take no more for now. */
+  isRunningLow(held: number): boolean {
+    return this.used > this.maxBytes / 2 && held > GUARANTEED_BYTES / 2;
+  }
 
   /** `held`: what the connection that asks has already. */
   checkRoom(weight: number, held: number): void {

@@ -1,5 +1,5 @@
 import type { Login } from '../access/login.js';
-import { dispatch, type Carrier } from '../calls/dispatch.js';
+import { dispatch, WAITING_CALL_BYTES, type CallScheduler, type Carrier } from '../calls/dispatch.js';
 import type { Gate } from '../calls/gate.js';
 import { DEADLINE_PASSED, type CallRequest, type IncomingCall } from '../calls/incoming-call.js';
 import type { Report } from '../calls/thrown.js';
@@ -8,7 +8,7 @@ import type { Link } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
 import { asRefusal, failureOf, type Refusal } from '../wire/failure.js';
 import type { Message, SharedRoom } from '../wire/message.js';
-import { malformed, overLimit } from '../wire/problems.js';
+import { malformed, overLimit, tooLarge } from '../wire/problems.js';
 import { DESCRIBE_METHOD, Flag, Kind } from '../wire/protocol.js';
 import { RecentHeads } from '../wire/recent-heads.js';
 import type { Payload } from '../wire/values/payload.js';
@@ -32,6 +32,9 @@ export interface Serving {
   readonly gate: Gate;
   /** The memory for arguments that it shares with other connections. */
   readonly argumentPool: ArgumentPool | undefined;
+  readonly scheduler?: CallScheduler;
+  /** The principals of the peer's certificate. */
+  readonly certificateNames?: readonly string[] | undefined;
   loginOf(id: number): Login | undefined;
   /** Answers a request for a service's hints. Returns false to have it refused like any other call. */
   describe?(callId: number, objectId: string): boolean;
@@ -44,6 +47,7 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
   readonly calls = new IdTable<IncomingCall>();
   /** The time from which the deadlines of a frame's calls count. The clock is read once for them all. */
   receivedAt: number | undefined;
+  callsAwaitingTurn = 0;
   /** The memory that their arguments take. */
   #weight = 0;
   #heads: RecentHeads<CallHead> | undefined;
@@ -53,6 +57,23 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     private readonly marshaller: Marshaller,
     private readonly serving: Serving,
   ) {}
+
+  get scheduler(): CallScheduler | undefined {
+    return this.serving.scheduler;
+  }
+
+  get certificateNames(): readonly string[] | undefined {
+    return this.serving.certificateNames;
+  }
+
+  /** Whether to read no more for now. Calls that wait only for time will make room, so the next need not be refused. */
+  get isBacklogged(): boolean {
+    if (this.callsAwaitingTurn === 0) return false;
+    const { runtime, usage } = this.link;
+    const { maxCalls, maxBufferedBytes } = runtime.limits;
+    if (this.calls.size >= maxCalls || usage.bufferedBytes > maxBufferedBytes / 4) return true;
+    return this.serving.argumentPool?.isRunningLow(this.#weight) ?? false;
+  }
 
   receive(message: Message): void {
     const { serving } = this;
@@ -89,9 +110,27 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     return this.calls.size < maxCalls ? undefined : overLimit('maxCalls', maxCalls, 'too many calls are in flight');
   }
 
-  begin(call: IncomingCall, { message }: CallMessage): unknown {
+  begin(call: IncomingCall): undefined {
     this.calls.add(call);
     this.link.usage.work(1);
+  }
+
+  keep(call: IncomingCall, { message }: CallMessage): void {
+    const { runtime, usage } = this.link;
+    const { maxMessageBytes, maxBufferedBytes } = runtime.limits;
+    if (message.unreadBytes > maxMessageBytes) throw tooLarge('the value', maxMessageBytes);
+    const weight = WAITING_CALL_BYTES + message.weight + message.unreadBytes;
+    if (usage.bufferedBytes + weight > maxBufferedBytes) {
+      throw overLimit('maxBufferedBytes', maxBufferedBytes, 'the calls that wait take too much memory');
+    }
+    this.checkRoom(weight);
+    message.detach();
+    this.#hold((call.weight = weight));
+  }
+
+  decode(call: IncomingCall, { message }: CallMessage): unknown {
+    if (call.weight > 0) this.#hold(-call.weight);
+    call.weight = 0;
     message.shared = this;
     const args = this.marshaller.open(message, call);
     this.#hold((call.weight = message.weight));

@@ -90,6 +90,13 @@ export class ReferenceTable {
     return stubState(target, this.end.invokerFor(isCallback, call), terms, { timeoutMs }, call.returns);
   }
 
+  /** The peer has let go of an object. The calls that it made before that begin first. */
+  release(objectId: string): void {
+    const entry = this.exports.get(objectId);
+    if (entry?.object.waitingCalls) entry.object.onNoneWaiting = () => entry.abort(NO_SUCH_OBJECT);
+    else entry?.abort(NO_SUCH_OBJECT);
+  }
+
   endAll(why: Refusal): void {
     for (const each of [...this.exports.values(), ...this.#imports]) each.abort(why);
   }

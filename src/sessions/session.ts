@@ -1,4 +1,3 @@
-import { NO_SUCH_OBJECT } from '../access/admission.js';
 import type { Runtime } from '../calls/runtime.js';
 import { messageOf, RemoteError } from '../errors.js';
 import type { Link } from '../streams/link.js';
@@ -77,11 +76,15 @@ export class Session implements Link, Recipient {
     this.incoming = new IncomingCalls(link, marshaller, end);
     this.outgoing = new OutgoingCalls(link, marshaller);
     this.#inbox = new Inbox(channel, this);
-    this.#heartbeat = new Heartbeat(channel, this.outbox);
+    this.#heartbeat = new Heartbeat(channel, this.outbox, this.#inbox);
   }
 
   get congested(): boolean {
     return this.end.congested;
+  }
+
+  get backlogged(): boolean {
+    return this.incoming.isBacklogged;
   }
 
   /** Whether closing would disturb nothing. */
@@ -117,7 +120,7 @@ export class Session implements Link, Recipient {
         if (!this.end.isPeerAdmitted) throw malformed('a shape was sent before any call was admitted');
         return this.#marshaller.receiveShape(message);
       case Kind.RELEASE:
-        return this.references.exports.get(message.head() as string)?.abort(NO_SUCH_OBJECT);
+        return this.references.release(message.head() as string);
       case Kind.CLOSE:
         return this.#finish(parseFailure(message.head()), true);
       case Kind.PING:

@@ -12,6 +12,7 @@ export class Heartbeat {
   constructor(
     private readonly channel: Channel,
     private readonly outbox: Outbox,
+    private readonly inbox: { readonly isBehind: boolean },
   ) {}
 
   /** Call once an interval. `gone` runs when a ping has had a whole interval without any sign of life. */
@@ -25,7 +26,7 @@ export class Heartbeat {
     const { receivedBytes, unsentBytes } = this.channel;
     // A backlog that shrinks shows life too, while reading is paused because of it.
     const draining = this.#unsentBytes > BACKLOG_BYTES && unsentBytes < this.#unsentBytes;
-    return draining || receivedBytes !== this.#receivedBytes;
+    return draining || this.inbox.isBehind || receivedBytes !== this.#receivedBytes;
   }
 
   #note(): void {

@@ -3,7 +3,7 @@ import type { Channel } from './channel.js';
 
 // How much one connection may have handled before the others get a turn: messages, with 1 more for each KiB.
 const WORK_PER_TURN = 2048;
-// And how long, since methods may be slow. The time is read only once in so many messages.
+// And how long, since a client runs its callbacks from here. The time is read only once in so many messages.
 const MS_PER_TURN = 20;
 const MESSAGES_PER_READING = 8;
 
@@ -13,6 +13,8 @@ export interface Recipient {
   broken(error: unknown): void;
   /** Whether to read no more until the peer has taken some of what it was sent. */
   readonly congested: boolean;
+  /** Whether to read no more until some of the peer's calls have had their turn. */
+  readonly backlogged: boolean;
 }
 
 /** Hands out the messages of incoming frames, without letting one peer keep the event loop. */
@@ -29,6 +31,11 @@ export class Inbox {
     private readonly channel: Channel,
     private readonly recipient: Recipient,
   ) {}
+
+  /** Whether reading has stopped because this end is busy, so that the peer cannot be heard. */
+  get isBehind(): boolean {
+    return this.#waiting && !this.recipient.congested;
+  }
 
   push(frame: Uint8Array): void {
     if (this.#stopped) return;
@@ -55,7 +62,8 @@ export class Inbox {
     try {
       for (let frame = this.#frames[0], count = 1; frame; frame = this.#frames[0], count++) {
         const spentMs = this.#spentMs + (count % MESSAGES_PER_READING === 0 ? performance.now() - startedAt : 0);
-        if (this.#work > WORK_PER_TURN || spentMs > MS_PER_TURN || this.#isCongested()) return this.#wait();
+        const hasHadTurn = this.#work > WORK_PER_TURN || spentMs > MS_PER_TURN;
+        if (hasHadTurn || this.#isCongested() || this.recipient.backlogged) return this.#wait();
         const message = new Message(frame, this.#at);
         this.#at += message.size;
         this.#work += 1 + (message.size >> 10);

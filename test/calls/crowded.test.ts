@@ -41,7 +41,10 @@ it('ends each of many calls at its own deadline, while others come and go', asyn
   const clock = fakeClock();
   const gates = new Map();
   const wait = (n) => gates.get(n)?.opened;
-  const { stub, client } = await connect({ wait }, { client: { clock, heartbeatMs: 1e9, idleTimeoutMs: 1e9 } });
+  const { stub, client } = await connect(
+    { wait },
+    { server: { clock: fakeClock() }, client: { clock, heartbeatMs: 1e9, idleTimeoutMs: 1e9 } },
+  );
   await stub.wait();
   const step = fc.record({ timeoutMs: fc.integer({ min: 1, max: 40 }), pauseMs: fc.nat(6), answer: fc.nat(20) });
   const property = fc.asyncProperty(fc.array(step, { minLength: 10, maxLength: 30 }), async (steps) => {

@@ -24,6 +24,7 @@ import { ServerLoginTable } from '../authentication/login-table.js';
 import type { ExportTable } from '../exports/export-table.js';
 import { SHUTTING_DOWN, type Gatekeeper } from '../gate/gatekeeper.js';
 import type { ServerLimits } from '../limits.js';
+import type { Scheduler } from '../scheduling/scheduler.js';
 import { CallbackInvoker } from './callback-invoker.js';
 
 const TOO_OLD: Refusal = {
@@ -44,6 +45,7 @@ export interface Services {
   readonly authenticator: Authenticator;
   readonly exports: ExportTable;
   readonly argumentPool: ArgumentPool;
+  readonly scheduler: Scheduler;
   readonly maxConnectionAgeMs: number;
 }
 
@@ -100,6 +102,14 @@ export class ServerConnection implements End {
     const { outbox, runtime } = this.session;
     const { unsentBytes } = outbox;
     return unsentBytes > runtime.limits.maxBufferedBytes / 4 || (!this.isPeerAdmitted && unsentBytes > BACKLOG_BYTES);
+  }
+
+  get scheduler(): Scheduler {
+    return this.services.scheduler;
+  }
+
+  get certificateNames(): readonly string[] | undefined {
+    return this.handshake.certificate?.principals;
   }
 
   get loginCount(): number {

@@ -29,6 +29,8 @@ export interface Acceptor {
   /** Absent unless the server has `http: true`. */
   readonly http: HttpTable | undefined;
   isReady(): boolean;
+  /** A socket has come in. */
+  readonly accepted: () => void;
 }
 
 /** One endpoint: a port or Unix socket of our own, or a path on the application's server. */
@@ -92,6 +94,8 @@ export class Listener {
     this.#unclaims.push(claimUpgrades(this.#http, this.endpointOptions.path, this.#upgrade));
     this.#http.prependListener('secureConnection', noteFirstCertificate);
     this.#unclaims.push(() => this.#http.off('secureConnection', noteFirstCertificate));
+    this.#http.on('connection', this.acceptor.accepted);
+    this.#unclaims.push(() => this.#http.off('connection', this.acceptor.accepted));
     const isShared = this.endpointOptions.server !== undefined;
     const site = { isShared, ownPrincipals: () => this.#ownPrincipals(), hybridOnly: this.endpointOptions.postQuantum };
     this.#unclaims.push(this.acceptor.http?.claim(this.#http, this.endpointOptions.path, site));

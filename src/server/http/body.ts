@@ -21,14 +21,15 @@ const TOO_SLOW: Refusal = {
 export class BodyReader implements Attachment, Timed {
   readonly isStream = false;
   readonly sent = false;
-  readonly args: Promise<unknown[]>;
+  /** Resolves when the whole body has arrived. */
+  readonly read: Promise<void>;
   /** When the call is next admitted anew. */
   deadline: number;
   place = -1;
   readonly #givesUpAt: number;
   #chunks: Buffer[] = [];
   #length = 0;
-  #resolve!: (args: unknown[]) => void;
+  #resolve!: () => void;
   #reject!: (error: unknown) => void;
 
   /** `weigh` sets the memory that the call's arguments take, and throws if there is no room. */
@@ -40,12 +41,23 @@ export class BodyReader implements Attachment, Timed {
     const { clock, deadlines } = call.gate.runtime;
     const elapsed = clock.elapsed();
     this.#checkLength(Number(request.headers['content-length'] ?? 0));
-    this.args = new Promise((resolve, reject) => ([this.#resolve, this.#reject] = [resolve, reject]));
+    this.read = new Promise((resolve, reject) => ([this.#resolve, this.#reject] = [resolve, reject]));
     this.deadline = elapsed + REVIEW_INTERVAL_MS;
     this.#givesUpAt = elapsed + BODY_TIMEOUT_MS;
     deadlines.add(this);
     call.adopt(this);
     request.on('data', this.#take).on('end', this.#finish);
+  }
+
+  /** Gives the arguments, once. Throws if they are malformed, or if there is no room for them. */
+  decode(): unknown[] {
+    const { values } = this.call;
+    const chunks = this.#chunks.splice(0);
+    const body = chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks);
+    const { weight, mayHoldForms } = weighJson(body, values.limits.maxDepth);
+    this.weigh(weight);
+    const args = parseArguments(body);
+    return mayHoldForms ? readForms(args, values) : args;
   }
 
   expire(): void {
@@ -72,17 +84,8 @@ export class BodyReader implements Attachment, Timed {
   };
 
   readonly #finish = (): void => {
-    const { values } = this.call;
-    const body = this.#chunks.length === 1 ? this.#chunks[0]! : Buffer.concat(this.#chunks);
     this.#stop();
-    try {
-      const { weight, mayHoldForms } = weighJson(body, values.limits.maxDepth);
-      this.weigh(weight);
-      const args = parseArguments(body);
-      this.#resolve(mayHoldForms ? readForms(args, values) : args);
-    } catch (error) {
-      this.#reject(error);
-    }
+    this.#resolve();
   };
 
   #checkLength(length: number): void {
@@ -91,12 +94,12 @@ export class BodyReader implements Attachment, Timed {
   }
 
   #fail(error: unknown): void {
+    this.#chunks = [];
     this.#stop();
     this.#reject(error);
   }
 
   #stop(): void {
-    this.#chunks = [];
     this.request.off('data', this.#take).off('end', this.#finish);
     this.call.gate.runtime.deadlines.remove(this);
     this.call.forget(this);

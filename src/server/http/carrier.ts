@@ -1,4 +1,4 @@
-import type { Carrier } from '../../calls/dispatch.js';
+import { WAITING_CALL_BYTES, type CallScheduler, type Carrier } from '../../calls/dispatch.js';
 import type { CallRequest, IncomingCall } from '../../calls/incoming-call.js';
 import type { Report } from '../../calls/thrown.js';
 import type { ExportedMethod } from '../../exports/exported-object.js';
@@ -16,10 +16,18 @@ type HttpResult = { line: string; attachments: undefined } | { attachments: [Asy
 
 /** Carries one call in an HTTP request, and its answer in the response. */
 export class HttpCarrier implements Carrier<CallRequest> {
+  callsAwaitingTurn = 0;
+  #body: BodyReader | undefined;
+
   constructor(
     private readonly connection: HttpConnection,
     private readonly reply: Reply,
+    readonly certificateNames: readonly string[] | undefined,
   ) {}
+
+  get scheduler(): CallScheduler {
+    return this.connection.services.scheduler;
+  }
 
   cannotCarry({ signature }: ExportedMethod): Refusal | undefined {
     return whyNotOverHttp(signature);
@@ -34,14 +42,22 @@ export class HttpCarrier implements Carrier<CallRequest> {
       : overLimit('maxCalls', maxCalls, 'too many calls are in flight');
   }
 
-  begin(call: IncomingCall): Promise<unknown[]> {
+  begin(call: IncomingCall): Promise<void> {
     const { connection } = this;
     connection.calls.add(call);
     // An HTTP client does not cancel at the deadline, so it is kept here whether or not the method listens.
     call.gate.runtime.deadlines.add(call);
-    const { args } = new BodyReader(this.reply.request, call, (weight) => connection.weigh(call, weight));
+    this.#body = new BodyReader(this.reply.request, call, (weight) => connection.weigh(call, weight));
     this.reply.askForBody();
-    return args;
+    return this.#body.read;
+  }
+
+  keep(call: IncomingCall): void {
+    this.connection.weigh(call, call.weight + WAITING_CALL_BYTES);
+  }
+
+  decode(): unknown[] {
+    return this.#body!.decode();
   }
 
   encode(call: IncomingCall, result: unknown): HttpResult {
@@ -60,6 +76,7 @@ export class HttpCarrier implements Carrier<CallRequest> {
   }
 
   finished(call: IncomingCall): void {
+    this.#body = undefined;
     this.connection.calls.delete(call);
     this.connection.host.workEnded(this.connection);
   }

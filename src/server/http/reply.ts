@@ -53,6 +53,7 @@ export class Reply {
       'content-type': 'application/problem+json',
       ...HEADERS_BY_STATUS.get(problem.status),
     };
+    if (problem.reason === 'overloaded' && problem.status === 503) headers['retry-after'] = '1';
     const challenge = challengeFor(problem.status, report.failure, this.hasToken);
     if (challenge) headers['www-authenticate'] = challenge;
     if (problem.status === 413 || this.expectsContinue) this.connection.retiring = true;

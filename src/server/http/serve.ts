@@ -61,7 +61,7 @@ export async function serve(
     if (connection.caller.principals.length > 0) connection.isAnonymous = false;
     if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
     const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false };
-    dispatch(call, gate, new HttpCarrier(connection, reply));
+    dispatch(call, gate, new HttpCarrier(connection, reply, handshake.certificate?.principals));
   } catch (error) {
     if (!(error instanceof RemoteError)) {
       logger.error({ peer: gate.peer, error: printable(messageOf(error)) }, 'a request could not be served');

@@ -1,0 +1,45 @@
+import type { Refusal } from '../../wire/failure.js';
+import { overLimit } from '../../wire/problems.js';
+
+/** A connection of either kind that has shown no credential. */
+export interface AnonymousHolder {
+  /** All that it makes the server keep: what is arriving, in use, or waiting to be sent. */
+  readonly heldBytes: number;
+  /** Ends the connection at once. */
+  drop(why: Refusal): void;
+}
+
+/** The memory that all of a server's connections without a credential share, WebSockets and HTTP alike. */
+export class AnonymousMemory {
+  /** What each held when it last grew. A holder does not report that it has shrunk, so the total can be too high. */
+  readonly #held = new Map<AnonymousHolder, number>();
+  #total = 0;
+
+  constructor(private readonly maxBytes: number) {}
+
+  /** Call it whenever a holder may have grown. It may drop that holder, or others. */
+  count(holder: AnonymousHolder): void {
+    this.#note(holder);
+    if (this.#total <= this.maxBytes) return;
+    for (const each of this.#held.keys()) this.#note(each);
+    while (this.#total > this.maxBytes) {
+      const [largest] = [...this.#held].reduce((most, each) => (each[1] > most[1] ? each : most));
+      this.forget(largest);
+      largest.drop(
+        overLimit('maxAnonymousBytes', this.maxBytes, 'connections with no credential hold too much memory'),
+      );
+    }
+  }
+
+  /** The holder has shown a credential, or has closed. */
+  forget(holder: AnonymousHolder): void {
+    this.#total -= this.#held.get(holder) ?? 0;
+    this.#held.delete(holder);
+  }
+
+  #note(holder: AnonymousHolder): void {
+    const bytes = holder.heldBytes;
+    this.#total += bytes - (this.#held.get(holder) ?? 0);
+    this.#held.set(holder, bytes);
+  }
+}

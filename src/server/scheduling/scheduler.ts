@@ -1,0 +1,216 @@
+import type { CallScheduler, CallSource } from '../../calls/dispatch.js';
+import type { IncomingCall } from '../../calls/incoming-call.js';
+import type { Runtime } from '../../calls/runtime.js';
+import type { Concurrency, ExportedMethod } from '../../exports/exported-object.js';
+import { nextTurn } from '../../support/node/turns.js';
+import type { Refusal } from '../../wire/failure.js';
+import type { ServerLimits } from '../limits.js';
+import { Durations } from './durations.js';
+import { FairQueue } from './fair-queue.js';
+import { Ticket, type TicketOffice } from './ticket.js';
+import { TurnBudget } from './turn-budget.js';
+
+export const OVERLOADED: Refusal = {
+  code: 'UNAVAILABLE',
+  reason: 'overloaded',
+  message: 'the server is overloaded, and could not begin the call in time',
+};
+const REPORT_INTERVAL_MS = 10_000;
+
+/** What `stats()` says of a server's queue. A server that has never been short of time has none of these. */
+export interface QueueStats {
+  /** The calls that wait to begin, which `calls` includes. Absent while none waits. */
+  queuedCalls?: number;
+  /** How long the oldest of them has waited. Absent while none waits. */
+  longestWaitMs?: number;
+  /** The calls turned away as `overloaded` since the server began. Absent until the first. */
+  shedCalls?: number;
+}
+
+/** Hears of each call that stops waiting. */
+export type WaitListener = (waitedMs: number, end: 'started' | 'shed' | 'abandoned') => void;
+
+/** The calls that wait for one thing: a turn, or a slot of one `concurrency` limit. */
+class Line extends FairQueue<Ticket> {
+  lastArrivalAt = -Infinity;
+
+  override add(ticket: Ticket): void {
+    this.lastArrivalAt = Math.max(this.lastArrivalAt, ticket.arrivedAt);
+    super.add(ticket);
+  }
+}
+
+/**
+ * Decides when the admitted calls of a server begin, whatever carried them. A call that cannot begin at once waits for
+ * its turn. If its method is full by then, it steps aside into that limit's line, and returns with a slot.
+ */
+export class Scheduler implements CallScheduler, TicketOffice {
+  readonly budget: TurnBudget;
+  readonly #due = new Line();
+  readonly #slotLines = new WeakMap<Concurrency, Line>();
+  /** In the order of their arrival. */
+  readonly #waiting = new Set<Ticket>();
+  readonly #durations = new WeakMap<ExportedMethod, Durations>();
+  #arrivals = 0;
+  #shedCalls = 0;
+  #reportedAt = -Infinity;
+
+  constructor(
+    private readonly runtime: Runtime<ServerLimits>,
+    private readonly onWaited: WaitListener | undefined,
+  ) {
+    this.budget = new TurnBudget(runtime.clock, nextTurn, this);
+  }
+
+  stats(): QueueStats {
+    const [oldest] = this.#waiting;
+    const longestWaitMs = oldest && Math.round(this.runtime.clock.elapsed() - oldest.arrivedAt);
+    return {
+      ...(oldest && { queuedCalls: this.#waiting.size, longestWaitMs }),
+      ...(this.#shedCalls > 0 && { shedCalls: this.#shedCalls }),
+    };
+  }
+
+  mayStart(call: IncomingCall): boolean {
+    if (!this.#due.isEmpty || !this.budget.hasTime()) return false;
+    const { limits } = call.method;
+    if (limits.length === 0) return true;
+    if (limits.some((limit) => limit.running >= limit.max)) return false;
+    for (const limit of limits) limit.running++;
+    call.scheduled = { isWaiting: false, leave: () => this.#release(limits) };
+    return true;
+  }
+
+  started(call: IncomingCall): void {
+    if (!call.hasReturned) this.budget.noteUnfinished();
+  }
+
+  enqueue(call: IncomingCall, source: CallSource, start: () => void): void {
+    const { clock, deadlines, limits } = this.runtime;
+    const ticket = new Ticket(this, call, source, start, this.#arrivals++, clock.elapsed(), limits.maxQueueMs);
+    call.scheduled = ticket;
+    call.method.object.waitingCalls++;
+    this.#waiting.add(ticket);
+    deadlines.add(ticket);
+    this.#awaitTurn(ticket);
+  }
+
+  hasDueCalls(): boolean {
+    return !this.#due.isEmpty;
+  }
+
+  runDueCalls(): void {
+    // The turn may have been asked for inside a call, whose async context must not reach the others.
+    this.runtime.detached(() => {
+      do this.#advance(this.#due.peek()!);
+      while (!this.#due.isEmpty && this.budget.hasTime());
+    });
+  }
+
+  expired(ticket: Ticket): void {
+    const { call } = ticket;
+    const now = this.runtime.clock.elapsed();
+    this.#shedCalls++;
+    this.#withdraw(ticket, 'shed');
+    call.turnAway(OVERLOADED);
+    // An event for each would flood the log and the audit just when the server has no time for them.
+    if (now - this.#reportedAt < REPORT_INTERVAL_MS) return;
+    this.#reportedAt = now;
+    call.gate.refused(OVERLOADED, call.login, call.method.object.name, call.method.name);
+    this.runtime.detached(() =>
+      this.runtime.logger.warn(this.stats(), 'the server is overloaded, and turns calls away'),
+    );
+  }
+
+  returned(ticket: Ticket): void {
+    if (ticket.isWaiting) return this.#withdraw(ticket, 'abandoned');
+    if (ticket.state === 'over') return;
+    ticket.state = 'over';
+    const { method, started } = ticket.call;
+    if (started) {
+      if (!this.#durations.has(method)) this.#durations.set(method, new Durations());
+      const [peer, caller] = ticket.path;
+      this.#durations.get(method)!.note(peer, caller, this.runtime.clock.elapsed() - ticket.startedAt);
+    }
+    this.#release(method.limits);
+  }
+
+  /** The ticket's turn has come. */
+  #advance(ticket: Ticket): void {
+    if (this.#isTooLate(ticket, this.#due)) return this.expired(ticket);
+    this.#due.take(ticket);
+    ticket.source.callsAwaitingTurn--;
+    if (!this.#takeSlots(ticket)) return;
+    ticket.state = 'running';
+    ticket.startedAt = this.runtime.clock.elapsed();
+    ticket.start();
+    this.started(ticket.call);
+    this.#stoppedWaiting(ticket, 'started');
+  }
+
+  #awaitTurn(ticket: Ticket): void {
+    ticket.state = 'awaiting-turn';
+    ticket.source.callsAwaitingTurn++;
+    this.#due.add(ticket);
+    this.budget.ensureTurn();
+  }
+
+  /** Returns false if a limit is full, and the ticket is now in that limit's line. */
+  #takeSlots(ticket: Ticket): boolean {
+    const { limits } = ticket.call.method;
+    for (; ticket.slots < limits.length; ticket.slots++) {
+      const limit = limits[ticket.slots]!;
+      if (limit.running >= limit.max) {
+        ticket.state = 'awaiting-slot';
+        if (!this.#slotLines.has(limit)) this.#slotLines.set(limit, new Line());
+        this.#slotLines.get(limit)!.add(ticket);
+        return false;
+      }
+      limit.running++;
+    }
+    return true;
+  }
+
+  /** A slot goes straight to a call that waits for it, so that no new arrival can take it first. */
+  #release(limits: readonly Concurrency[]): void {
+    for (const limit of limits) {
+      const line = this.#slotLines.get(limit);
+      let heir = line?.peek();
+      for (; heir && this.#isTooLate(heir, line!); heir = line!.peek()) this.expired(heir);
+      if (!heir) limit.running--;
+      else {
+        line!.take(heir);
+        heir.slots++;
+        this.#awaitTurn(heir);
+      }
+    }
+  }
+
+  #isTooLate(ticket: Ticket, line: Line): boolean {
+    const [peer, caller] = ticket.path;
+    const expectedMs = this.#durations.get(ticket.call.method)?.expectedMs(peer, caller) ?? 0;
+    return ticket.isTooLate(this.runtime.clock.elapsed(), expectedMs, line.lastArrivalAt);
+  }
+
+  /** Takes a waiting ticket out of its line, and passes on the slots that it has gathered. */
+  #withdraw(ticket: Ticket, end: 'shed' | 'abandoned'): void {
+    const { limits } = ticket.call.method;
+    if (ticket.state === 'awaiting-slot') this.#slotLines.get(limits[ticket.slots]!)!.remove(ticket);
+    else {
+      this.#due.remove(ticket);
+      ticket.source.callsAwaitingTurn--;
+    }
+    ticket.state = 'over';
+    this.#release(limits.slice(0, ticket.slots));
+    this.#stoppedWaiting(ticket, end);
+  }
+
+  #stoppedWaiting(ticket: Ticket, end: Parameters<WaitListener>[1]): void {
+    const { clock, deadlines } = this.runtime;
+    this.#waiting.delete(ticket);
+    deadlines.remove(ticket);
+    this.onWaited?.((end === 'started' ? ticket.startedAt : clock.elapsed()) - ticket.arrivedAt, end);
+    const { object } = ticket.call.method;
+    if (--object.waitingCalls === 0) object.onNoneWaiting?.();
+  }
+}

@@ -1,0 +1,98 @@
+import type { Clock } from '../../support/clock.js';
+
+// How long calls may run before the server reads its sockets again.
+const SLICE_MS = 8;
+// Where other work makes the event loop slow, calls get as much time as that work, up to this.
+const MAX_SLICE_MS = 50;
+const USUAL_ALLOWANCE = 32;
+const MAX_ALLOWANCE = 256;
+const ALLOWANCE_DECAY = 0.9;
+
+/**
+ * Decides how many calls begin in one turn of the event loop. The clock shows what a method costs up to its first
+ * `await`. The rest shows only once the turn is over, so the calls that a turn leaves unfinished are limited by an
+ * allowance, which follows the length of the turns before.
+ */
+export class TurnBudget {
+  #isOpen = false;
+  #endsAt = 0;
+  /** When the calls from the queue had run, or else when the turn began. */
+  #restBeganAt = 0;
+  /** The part of a turn that passes even with hardly any unfinished call: reading, and the application's other work. */
+  #otherWorkMs = 0;
+  #allowance = USUAL_ALLOWANCE;
+  #unfinished = 0;
+  #hasAccepted = false;
+
+  /** `defer` runs a task in the next turn. `runDueCalls` starts queued calls for as long as `hasTime` allows. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly defer: (task: () => void) => void,
+    private readonly queue: { hasDueCalls(): boolean; runDueCalls(): void },
+  ) {}
+
+  hasTime(): boolean {
+    if (!this.#isOpen) this.ensureTurn();
+    else if (this.clock.elapsed() >= this.#endsAt) return false;
+    return this.#unfinished < this.#allowance;
+  }
+
+  /** Makes sure that the queue is looked at when this turn is over. */
+  ensureTurn(): void {
+    if (this.#isOpen) return;
+    this.#open(this.clock.elapsed());
+    this.defer(this.#endTurn);
+  }
+
+  /** A call has begun, and goes on after an `await`. */
+  noteUnfinished(): void {
+    this.#unfinished++;
+  }
+
+  /** A listener has accepted a connection. */
+  noteAccepted(): void {
+    this.#hasAccepted = true;
+  }
+
+  get #sliceMs(): number {
+    return Math.min(Math.max(this.#otherWorkMs, SLICE_MS), MAX_SLICE_MS);
+  }
+
+  #open(now: number): void {
+    this.#isOpen = true;
+    this.#restBeganAt = now;
+    this.#endsAt = now + this.#sliceMs;
+    this.#unfinished = 0;
+  }
+
+  readonly #endTurn = (): void => {
+    const now = this.clock.elapsed();
+    const restMs = now - this.#restBeganAt;
+    const { queue } = this;
+    // Node accepts one connection in each turn. With a slice after each, a probe would wait behind a crowd for seconds.
+    const acceptsMore = this.#hasAccepted && restMs < SLICE_MS && queue.hasDueCalls();
+    this.#hasAccepted = false;
+    if (acceptsMore) return this.defer(this.#endTurn);
+    this.#learn(restMs);
+    this.#isOpen = false;
+    if (!queue.hasDueCalls()) return;
+    this.#open(now);
+    try {
+      queue.runDueCalls();
+    } finally {
+      this.#restBeganAt = this.clock.elapsed();
+      // Only now, so that the answers which these calls have written leave before the next slice.
+      this.defer(this.#endTurn);
+    }
+  };
+
+  #learn(restMs: number): void {
+    const unfinished = this.#unfinished;
+    this.#otherWorkMs = unfinished <= 1 ? restMs : Math.min(this.#otherWorkMs, restMs);
+    const wouldFit = (unfinished * this.#sliceMs) / Math.max(restMs - this.#otherWorkMs, Number.EPSILON);
+    // An allowance above the usual one fades when it is not used, so that cheap calls do not clear the way for dear ones.
+    const kept = Math.max(this.#allowance * ALLOWANCE_DECAY, Math.min(this.#allowance, USUAL_ALLOWANCE));
+    const earned = Math.min(Math.max(kept, 2 * unfinished), MAX_ALLOWANCE);
+    this.#allowance = unfinished === 0 ? kept : Math.max(Math.min(earned, Math.floor(wouldFit)), 1);
+  }
+}
