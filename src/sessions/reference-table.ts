@@ -9,6 +9,7 @@ import { parseReference, weightOf, type Reference } from '../references/referenc
 import { fixedTarget, stubState, type Hold, type Invoker, type StubState } from '../references/stub-state.js';
 import type { Link } from '../streams/link.js';
 import { whenCollected } from '../support/dispose.js';
+import { invalidArgument } from '../support/options.js';
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Refusal } from '../wire/failure.js';
 import { overLimit } from '../wire/problems.js';
