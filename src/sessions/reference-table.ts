@@ -59,6 +59,10 @@ export class ReferenceTable {
     const work = Number(this.end.isClient);
     this.#checkRoom(this.exports.size);
     const exported = this.end.export(value, call.inherited);
+    const { name, methods } = exported.object;
+    if (this.end.isClient && [...methods.values()].some(({ limits }) => limits.length > 0)) {
+      throw invalidArgument(`${name}: concurrency is for a server's objects; a client runs its callbacks as they come`);
+    }
     const abort = (): void => {
       if (!this.exports.delete(exported.object.id)) return;
       exported.end();

@@ -16,6 +16,7 @@ const LIMIT_REASONS = {
   maxFailedLogins: 'max-failed-logins',
   maxConnections: 'max-connections',
   maxAnonymousConnections: 'max-anonymous-connections',
+  maxAnonymousBytes: 'max-anonymous-bytes',
   callsPerSecond: 'calls-per-second',
 } as const;
 

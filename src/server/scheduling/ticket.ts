@@ -54,7 +54,8 @@ export class Ticket implements Queued, Timed, Scheduled {
   ) {
     const timeoutMs = Math.max(call.deadline - arrivedAt, 0);
     this.#marginMs = Math.min(Math.max(timeoutMs / 20, MIN_MARGIN_MS), MAX_MARGIN_MS, timeoutMs / 4);
-    this.deadline = Math.min(Math.max(call.deadline - this.#marginMs, arrivedAt + MIN_WAIT_MS), arrivedAt + maxQueueMs);
+    const patienceMs = timeoutMs > 0 ? Math.max(timeoutMs - this.#marginMs, MIN_WAIT_MS) : 0;
+    this.deadline = arrivedAt + Math.min(patienceMs, maxQueueMs);
     const { certificateNames } = source;
     const peer = certificateNames?.length ? keyOf(certificateNames) : call.gate.peer.replace(/:\d+$/, '');
     this.path = [peer, keyOf(call.caller.principals), call.login];
