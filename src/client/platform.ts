@@ -27,6 +27,8 @@ export interface Dialed {
   readonly channel: Channel;
   /** What the server has proved. Empty without TLS. */
   readonly server: readonly string[];
+  /** Every name in its certificate, proved or not. */
+  readonly carried?: readonly string[] | undefined;
   /** Set if its certificate is not for the host that was dialled. */
   readonly hostProblem?: RemoteError;
   /** Why its certificate no longer holds. */

@@ -148,7 +148,7 @@ export class ClientConnection implements End {
 
   /** A callback's caller is the server, under the names that it proved in the handshake. */
   loginOf(): Login {
-    const { server } = this.dialed;
+    const { server, carried } = this.dialed;
     const { endpoint, credential } = this.spec;
     const secure = endpoint.tls && this.welcome?.secure;
     return (this.#serverLogin ??= new Login({
@@ -161,6 +161,7 @@ export class ClientConnection implements End {
         postQuantum: secure && (this.spec.postQuantum || this.welcome.postQuantum),
       },
       hops: [],
+      carried,
       lapse: () => undefined,
     }));
   }

@@ -113,7 +113,8 @@ export class ClientLogin implements LoginHandle {
     const validForMs = await this.table.ask(this, fields, renewing);
     this.#sent = text;
     this.window = window;
-    this.#expiresAt = sentAt + validForMs;
+    // A grant that was signed under a clock that was ahead seems to the server to last until that time comes.
+    this.#expiresAt = sentAt + Math.min(validForMs, (window?.notAfter ?? Infinity) - this.table.runtime.clock.now());
     this.#schedule(RENEW_AFTER_FRACTION);
   }
 

@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import { createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
 import { scopes } from '../../calls/node/scopes.js';
 import type { Identity, IdentityMaterial } from '../../credentials/certificates/identity.js';
-import { peerOf, type PeerCertificate } from '../../credentials/certificates/peer.js';
+import { namesCarriedBy, peerOf, type PeerCertificate } from '../../credentials/certificates/peer.js';
 import type { Trust } from '../../credentials/certificates/trust.js';
 import { ConnectError, type RemoteError } from '../../errors.js';
 import type { Clock } from '../../support/clock.js';
@@ -83,7 +83,8 @@ export class NodePlatform implements Platform {
       throw withKeyExchangeCause(error, endpoint, postQuantum);
     });
     const lapse = (now: number): Refusal | undefined => server && this.#lapse(server, now);
-    return { channel, server: server?.principals ?? [], hostProblem: mismatch, lapse };
+    const carried = server && namesCarriedBy(server);
+    return { channel, server: server?.principals ?? [], carried, hostProblem: mismatch, lapse };
   }
 
   #lapse(server: PeerCertificate, now: number): Refusal | undefined {
