@@ -1,8 +1,8 @@
 import type { ServerOptions } from 'securecall';
 import { spiffeId } from './credentials.js';
-import { Issuer } from './issuer.js';
+import { Issuer } from './application/issuer.js';
 import { ServerProcess } from './server-process.js';
-import { serveBank, serveGateway } from './services.js';
+import { serveBank, serveGateway } from './application/services.js';
 import type { World } from './world.js';
 
 const SLOTS = ['bank-1', 'bank-2', 'bank-3', 'gateway'] as const;
@@ -42,10 +42,10 @@ export class Cluster {
   start(slot: Slot, address: string): ServerProcess {
     const { world } = this;
     const role = slot === 'gateway' ? 'gateway' : 'bank';
-    const process = new ServerProcess(world, world.newHost(slot, address), role, world.current);
+    const process = new ServerProcess(world, world.newHost(slot, address), role, world.someRelease());
     this.processes.set(slot, process);
     process.host.soon(() => {
-      world.loop.note(`starts at ${address}`);
+      world.loop.note(`starts at ${address}${process.release.isOld ? ' with release 0.2' : ''}`);
       return role === 'bank' ? serveBank(process, this.#options) : serveGateway(process, this.#options, this.issuer);
     });
     return process;

@@ -1,5 +1,5 @@
 // What goes wrong. Each seed uses only some kinds, since with all at once few calls would get far.
-import type { Caller } from './callers.js';
+import type { Caller } from './application/caller.js';
 import type { Cluster, Slot } from './cluster.js';
 import { CRLS, issuer, POLICIES, spiffeId } from './credentials.js';
 import type { SimulatedSocket } from './machine/socket.js';

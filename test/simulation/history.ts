@@ -1,5 +1,6 @@
 // What was asked, what ran and what came back, as seen by someone who sees every host.
 import type { Host, Loop } from './machine/loop.js';
+import type { Release } from './release.js';
 
 /** What a call is to do. The call carries only its id, and the method looks the rest up. */
 export interface Script {
@@ -10,14 +11,26 @@ export interface Script {
   readonly throws?: boolean;
   readonly cancelAfterMs?: number;
   readonly items?: number;
+  /** Whether the `around` of `book` fails after the method has returned. */
+  readonly commitFails?: boolean;
 }
 
-export interface Call extends Script {
-  readonly id: number;
-  /** As whom the call was made. */
+/** Who makes a call. */
+export interface Origin {
+  /** As whom the call is made. */
   readonly principal: string;
-  /** The gateway's run that made this call for its caller. */
+  /** The certificate through which its token comes. */
+  readonly via?: string;
+  /** The gateway's run that makes this call for its caller. */
   readonly onBehalfOf?: Run;
+  /** Why the call must never run. */
+  readonly doomed?: string;
+  /** Absent for a plain HTTP request. */
+  readonly release?: Release;
+}
+
+export interface Call extends Script, Origin {
+  readonly id: number;
   readonly host: Host;
   readonly startedAt: number;
   readonly runs: Run[];
@@ -34,6 +47,9 @@ export interface Run {
   readonly certifiedUntil: number;
   /** The host at the other end of its connection. */
   readonly peer: Host;
+  readonly isOld: boolean;
+  /** When its unit of work committed. */
+  committedAt?: number;
   endedAt?: number;
 }
 
@@ -63,11 +79,11 @@ export class History {
 
   constructor(private readonly loop: Loop) {}
 
-  begin(script: Script, principal: string, more: Partial<Call> = {}): Call {
+  begin(script: Script, origin: Origin): Call {
     const host = this.loop.current;
-    const call = { ...script, ...more, id: this.calls.length, principal, host, startedAt: host.time, runs: [] };
+    const call = { ...script, ...origin, id: this.calls.length, host, startedAt: host.time, runs: [] };
     this.calls.push(call);
-    this.loop.note(`call ${call.id} as ${principal} ${JSON.stringify(script)}`);
+    this.loop.note(`call ${call.id} as ${origin.principal} ${JSON.stringify({ ...script, doomed: origin.doomed })}`);
     return call;
   }
 

@@ -1,7 +1,8 @@
 // What must be true of a finished simulation. What must be true at one moment is checked in that moment: identity and
 // access in server-process.ts, and async context and streams in services.ts and make-call.ts.
 import type { Stats } from 'securecall';
-import { HTTP_CALLER, type Caller } from './callers.js';
+import type { Caller } from './application/caller.js';
+import { HTTP_CALLER } from './application/http-caller.js';
 import type { Cluster } from './cluster.js';
 import { spiffeId } from './credentials.js';
 import type { Call, Failure } from './history.js';
@@ -20,6 +21,7 @@ export function checkCalls(world: World, recoveredAt: number): void {
       history.check(holds, invariant, `call ${id} ${detail}`);
     const ranWhere = `ran ${runs.length} times (${runs.map((run) => run.host.name)})`;
     check(runs.length <= 1 || HARMLESS_TWICE.includes(call.method), 'at most once', ranWhere);
+    check(!call.doomed || runs.length === 0, 'own identity', `ran although ${call.doomed}`);
     const unfinished = runs.find((run) => run.host.alive && run.endedAt === undefined);
     check(!unfinished, 'nothing left', `still runs on ${unfinished?.host.name}`);
     if (!ending) {
@@ -32,13 +34,19 @@ export function checkCalls(world: World, recoveredAt: number): void {
       const { receipt } = ending;
       const isOwn = receipt.id === id && receipt.principal === call.principal && receipt.run in runs;
       check(isOwn, 'own result', `by ${call.principal} got ${JSON.stringify(receipt)}`);
+      const run = runs[receipt.run];
+      const isCommitted =
+        call.method !== 'book' || ending.thrown || run?.isOld || run!.committedAt! <= call.answeredAt!;
+      check(isCommitted, 'answer after commit', 'was answered although its unit of work had not committed');
       const shouldThrow = call.throws && call.method !== 'statement';
       check(!ending.thrown === !shouldThrow, 'own result', ending.thrown ? 'threw' : 'should have thrown');
       continue;
     }
     const { code, outcome, message } = ending.failure;
+    const mustFail = call.doomed !== undefined || (call.commitFails && outcome === 'ran');
     const isTrue = { 'not-run': runs.length === 0, ran: runs.length > 0, unknown: true }[outcome];
     check(isTrue, 'true outcome', `ended as ${outcome} and ${ranWhere}`);
+    if (mustFail) continue;
     check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
     check(!isUndeserved(world, call, ending.failure), 'no refusal without cause', `was refused: ${message}`);
     check(!world.calm && call.startedAt < recoveredAt, 'recovery', `failed with no fault in force: ${message}`);

@@ -1,11 +1,15 @@
 import { expect, it } from 'vitest';
+import { describeWithRelease } from '../support/release.js';
 import { numRuns, seed as fuzzSeed } from '../support/seed.js';
 import { simulate } from './simulate.js';
 
 /** What a long search must have met, or else it would prove less than it seems to. */
 const REACHED = [
-  ...['pay', 'balance', 'approve', 'statement', 'upload', 'notify', 'withdraw', 'relay'].map((m) => `${m} answered`),
+  ...['pay', 'balance', 'approve', 'book', 'statement', 'upload', 'notify', 'withdraw', 'relay'].map(
+    (m) => `${m} answered`,
+  ),
   ...['pay threw', 'not-run', 'ran', 'unknown', 'heartbeat-timeout', 'shutting-down', 'max-calls', 'denied'],
+  'ran on release 0.2',
   ...['certificate-expired', 'certificate-revoked', 'token-expired', 'token-revoked', 'principal-revoked'],
 ];
 
@@ -27,9 +31,11 @@ export async function search(first: number, count: number) {
 export function searchManySeeds(half: 0 | 1): void {
   const count = 5 * numRuns;
   const first = fuzzSeed * 1_000_000 + half * count;
-  it(`keeps every promise with ${count} seeds from ${first} on`, { timeout: count * 1000 }, async () => {
-    const { failures, tally } = await search(first, count);
-    expect(failures).toEqual([]);
-    expect(REACHED.filter((kind) => !tally.has(kind))).toEqual([]);
+  describeWithRelease('clients, three replicas and a gateway, under faults', () => {
+    it(`keep every promise with ${count} seeds from ${first} on`, { timeout: count * 1000 }, async () => {
+      const { failures, tally } = await search(first, count);
+      expect(failures).toEqual([]);
+      expect(REACHED.filter((kind) => !tally.has(kind))).toEqual([]);
+    });
   });
 }

@@ -5,7 +5,8 @@ import type { Client, CurrentCall, Identity, Policy, Server, ServerOptions, Trus
 import { CRLS, issuer, POLICIES, Reloadable, spiffeId } from './credentials.js';
 import type { Call, Run } from './history.js';
 import type { Host } from './machine/loop.js';
-import { HEARTBEAT_MS, PORT, type Release, type World } from './world.js';
+import type { Release } from './release.js';
+import { HEARTBEAT_MS, PORT, type World } from './world.js';
 
 export class ServerProcess {
   readonly identity: Reloadable<Identity>;
@@ -74,10 +75,12 @@ export class ServerProcess {
     const { history, loop, network } = this.world;
     const call = history.calls[id]!;
     const socket = network.accepted(this.host, serving.peer);
+    const { isOld } = this.release;
     const certifiedUntil = expiryOf(socket.peerCertificate);
-    const run = { host: this.host, startedAt: this.host.time, certifiedUntil, peer: socket.peer!.host };
+    const run = { host: this.host, startedAt: this.host.time, certifiedUntil, peer: socket.peer!.host, isOld };
     call.runs.push(run);
     loop.note(`call ${id} runs`);
+    if (isOld) history.count('ran on release 0.2');
 
     const { principals, actors } = serving.caller;
     const users = principals.filter((name) => /^(spiffe|jwt):/.test(name));
@@ -87,6 +90,7 @@ export class ServerProcess {
     history.check(seen === sent, 'own identity', `call ${id} was made as "${sent}" and ran as "${seen}"`);
     const forbidden = this.forbids(call, run, serving);
     history.check(!forbidden, 'no access after it ends', `call ${id} ran although ${forbidden}`);
+    history.check(isOld || Date.now() <= serving.deadline, 'no work that nobody waits for', `call ${id} began late`);
     return [call, run];
   }
 

@@ -1,28 +1,21 @@
 // One seed, from start to end. CONTRIBUTING.md says how to replay one.
-import * as securecall from 'securecall';
-import { startCallers } from './callers.js';
+import type { Caller } from './application/caller.js';
+import { certificateHolder, tokenHolder } from './application/clients.js';
+import { httpCaller } from './application/http-caller.js';
 import { Cluster } from './cluster.js';
-import { defineContracts } from './contracts.js';
-import { loadCredentials, type Library } from './credentials.js';
 import { Faults, LONGEST_FAULT_MS } from './faults.js';
 import { checkCalls, checkClosed, checkStats } from './invariants.js';
 import { Random } from './machine/random.js';
 import { installStandIns } from './machine/stand-ins.js';
 import { planCalls, planProbes } from './workload.js';
-import { HEARTBEAT_MS, World, type Release } from './world.js';
+import { HEARTBEAT_MS, World } from './world.js';
 
 const TROUBLE_MS = 5000;
 /** A dead connection is noticed within three heartbeats. */
 const RECOVERY_MS = 3 * HEARTBEAT_MS + 1000;
 
-async function releaseOf(name: string, library: Library): Promise<Release> {
-  return { name, library, credentials: await loadCredentials(library), contracts: defineContracts(library) };
-}
-
-const current = await releaseOf('current', securecall);
-
 export async function simulate(seed: number) {
-  const world = new World(seed, current);
+  const world = new World(seed);
   const { loop, network, history } = world;
   const crashed = (error: unknown) => history.check(false, 'nothing ends the process', String((error as Error)?.stack));
   // Every client and server here has a logger, and nothing to be warned of.
@@ -41,10 +34,20 @@ export async function simulate(seed: number) {
   return { trace: loop.trace, violations: history.violations, tally: history.tally };
 }
 
+function startCallers(world: World, { issuer }: Cluster): Caller[] {
+  const makers = [
+    () => certificateHolder(world, 'alice'),
+    () => certificateHolder(world, 'bob'),
+    () => tokenHolder(world, 'carol', issuer),
+    () => httpCaller(world, ['dave', 'erin'], issuer),
+  ];
+  return world.random.some(makers).map((make) => make());
+}
+
 async function play(world: World): Promise<void> {
   const { loop, random } = world;
   const cluster = new Cluster(world);
-  const callers = startCallers(world, cluster.issuer);
+  const callers = startCallers(world, cluster);
   const faults = new Faults(world, cluster, callers);
   await loop.runFor(0);
 

@@ -1,4 +1,4 @@
-import type { Caller } from './callers.js';
+import type { Caller } from './application/caller.js';
 import type { Script } from './history.js';
 import type { World } from './world.js';
 
@@ -27,6 +27,7 @@ function scriptFor({ random, calm }: World, method: string): Script {
     workMs: random.between(0, random.pick([0, 20, 300, 1200])),
     ...(random.chance(0.1) && { throws: true }),
     ...(!calm && random.chance(0.08) && { cancelAfterMs: random.between(0, 400) }),
+    ...(method === 'book' && random.chance(0.2) && { commitFails: true }),
     ...(['statement', 'upload'].includes(method) && { items: random.between(1, calm ? 2 : 5) }),
   };
 }

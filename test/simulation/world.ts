@@ -1,19 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Logger } from 'securecall';
-import type { Contracts } from './contracts.js';
-import type { Credentials, Library } from './credentials.js';
 import { History } from './history.js';
 import { Host, Loop } from './machine/loop.js';
 import { Network } from './machine/network.js';
 import { Random } from './machine/random.js';
-
-/** One version of the library, with what it has loaded and defined. */
-export interface Release {
-  readonly name: string;
-  readonly library: Library;
-  readonly credentials: Credentials;
-  readonly contracts: Contracts;
-}
+import { current, previous, type Release } from './release.js';
 
 /** Short, so that a few simulated seconds hold many heartbeats, timeouts and redials. */
 export const HEARTBEAT_MS = 1500;
@@ -34,16 +25,20 @@ export class World {
   readonly calm: boolean;
   /** Whether faults are still being made. */
   faulty: boolean;
+  /** Whether a deploy is half done, so that some hosts run the previous release. */
+  readonly mixed: boolean;
   #lastAddress = 0;
 
-  constructor(
-    readonly seed: number,
-    readonly current: Release,
-  ) {
+  constructor(seed: number) {
     this.random = new Random(seed, 'plan');
     this.calm = this.random.chance(0.05);
     this.faulty = !this.calm;
+    this.mixed = this.random.chance(0.15);
     this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));
+  }
+
+  someRelease(): Release {
+    return this.mixed && this.random.chance(0.4) ? previous : current;
   }
 
   /** From the range that is reserved for documentation. */

@@ -1,14 +1,14 @@
 // Makes a scripted call on a stub, as an application would, and notes how it ended.
 import type { RemoteError } from 'securecall';
 import { Declined, type Item } from './contracts.js';
-import type { Library } from './credentials.js';
-import type { Call, Receipt } from './history.js';
-import { sleep } from './machine/loop.js';
-import { callerContext, type World } from './world.js';
+import type { Call, Receipt } from '../history.js';
+import { sleep } from '../machine/loop.js';
+import { callerContext, type World } from '../world.js';
 
 /** Resolves to what the call threw, if it did. */
-export async function makeCall(world: World, library: Library, call: Call, stub): Promise<unknown> {
+export async function makeCall(world: World, call: Call, stub): Promise<unknown> {
   const { history } = world;
+  const { library } = call.release!;
   const { id, timeoutMs, cancelAfterMs } = call;
   const canceller = cancelAfterMs === undefined ? undefined : new AbortController();
   if (canceller) setTimeout(() => canceller.abort(), cancelAfterMs).unref();
@@ -31,7 +31,11 @@ async function invoke(world: World, call: Call, stub): Promise<Receipt> {
   const { id, method } = call;
   const checkContext = (what: string) => {
     const context = callerContext.getStore();
-    world.history.check(context === id, 'own context', `the ${what} of call ${id} ran in that of call ${context}`);
+    world.history.check(
+      context === id || call.release!.isOld,
+      'own context',
+      `the ${what} of call ${id} ran in that of call ${context}`,
+    );
   };
   switch (method) {
     case 'statement':

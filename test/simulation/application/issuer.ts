@@ -1,8 +1,8 @@
 import { createServer, type IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { decodeJwt } from 'jose';
-import { issuer, spiffeId } from './credentials.js';
-import type { World } from './world.js';
+import { issuer, spiffeId } from '../credentials.js';
+import type { World } from '../world.js';
 
 // The library sends a secret without TLS only to a loopback address. This one is on the simulated network too.
 const ADDRESS = '127.0.0.1';

@@ -1,13 +1,13 @@
 // The application on the servers: a bank, and a gateway that calls the bank in its caller's name.
-import type { ServerOptions } from 'securecall';
+import type { CurrentCall, ServerOptions } from 'securecall';
 import { Declined, type Item } from './contracts.js';
-import { issuer, spiffeId } from './credentials.js';
-import type { Call, Receipt, Run } from './history.js';
+import { issuer, spiffeId } from '../credentials.js';
+import type { Call, Receipt, Run } from '../history.js';
 import type { Issuer } from './issuer.js';
-import { sleep } from './machine/loop.js';
+import { sleep } from '../machine/loop.js';
 import { makeCall } from './make-call.js';
-import type { ServerProcess } from './server-process.js';
-import { callerContext, CLIENT_TIMES, PORT } from './world.js';
+import type { ServerProcess } from '../server-process.js';
+import { callerContext, CLIENT_TIMES, PORT } from '../world.js';
 
 export const BANK_URL = `wss://bank.test:${PORT}`;
 export const GATEWAY_URL = `wss://gateway.test:${PORT}`;
@@ -23,6 +23,7 @@ export async function serveBank(process: ServerProcess, options: ServerOptions):
     pay: unary,
     balance: unary,
     approve: unary,
+    book: unary,
     statement: (id: number) => itemsOf(process, id),
     upload: (id: number, parts: AsyncIterable<number>) =>
       serve(process, id, async (call) => {
@@ -39,8 +40,9 @@ export async function serveBank(process: ServerProcess, options: ServerOptions):
     account: () => library.byReference({ withdraw: unary }, { contract: contracts.Account }),
   };
   const authorize = (_call, id: number) => sleep(history.calls[id]!.workMs).then(() => true);
+  const methods = { approve: { authorize }, ...(!process.release.isOld && { book: { around: unitOfWork(process) } }) };
   const server = await process.listen({ ...options, jwt: [issuer.jwt], policy: process.policy.value, http: true });
-  server.exportObject(bank, { contract: contracts.Bank, service: true, actors, methods: { approve: { authorize } } });
+  server.exportObject(bank, { contract: contracts.Bank, service: true, actors, methods });
 }
 
 export async function serveGateway(process: ServerProcess, options: ServerOptions, { exchange }: Issuer) {
@@ -57,12 +59,23 @@ export async function serveGateway(process: ServerProcess, options: ServerOption
   const relay = (id: number) =>
     serve(process, id, async ({ principal, workMs, timeoutMs }, onBehalfOf) => {
       const script = { method: id % 3 === 0 ? 'balance' : 'pay', workMs, timeoutMs };
-      const call = world.history.begin(script, principal, { onBehalfOf });
-      const error = await makeCall(world, library, call, library.currentCall().asCaller(bank));
+      const call = world.history.begin(script, { principal, onBehalfOf, release });
+      const error = await makeCall(world, call, library.currentCall().asCaller(bank));
       if (error) throw error;
     });
   const server = await process.listen({ ...options, jwt: [{ ...issuer.jwt, exchange }] });
   server.exportObject({ relay }, { contract: contracts.Gateway, service: true, require: [library.Delegation.YES] });
+}
+
+function unitOfWork({ world, host }: ServerProcess) {
+  return async ({ metadata }: CurrentCall, runMethod: () => Promise<void>): Promise<void> => {
+    const { runs, workMs, commitFails } = world.history.calls[Number(metadata.call)]!;
+    await runMethod();
+    const run = runs.findLast((each) => each.host === host)!;
+    await sleep(workMs);
+    if (commitFails) throw new Error('the commit failed');
+    run.committedAt = host.time;
+  };
 }
 
 /** The body of every method that gives one result. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import type { Library } from './credentials.js';
-import type { Receipt } from './history.js';
+import type { Library } from '../credentials.js';
+import type { Receipt } from '../history.js';
 
 export type Contracts = ReturnType<typeof defineContracts>;
 
@@ -25,6 +25,8 @@ export function defineContracts({ defineContract, callbackOf, streamOf }: Librar
     balance: { ...unary, idempotent: true },
     /** Its `authorize` takes time. */
     approve: unary,
+    /** It runs in a unit of work, whose commit takes time and may fail. */
+    book: unary,
     statement: { args: [id], stream: item },
     upload: { ...unary, args: [id, streamOf(z.number())] },
     notify: { ...unary, args: [id, callbackOf({ args: [id], result: id })] },

@@ -1,0 +1,76 @@
+import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
+import { json } from 'node:stream/consumers';
+import { issuer } from '../credentials.js';
+import type { Ending, Receipt, Script } from '../history.js';
+import { PORT, type World } from '../world.js';
+import type { Caller } from './caller.js';
+import type { Issuer } from './issuer.js';
+
+export const HTTP_CALLER = 'curl';
+
+/** A program in another language. Its users' requests share its connections, and it never sends one again. */
+export function httpCaller(world: World, users: readonly string[], tokens: Issuer): Caller {
+  const { network, history, random } = world;
+  const agent = Object.assign(new Agent({ keepAlive: true }), {
+    createConnection: ({ host }) => network.connect(host, PORT),
+  });
+  const held = new Map<string, { token: string; until: number }>();
+  async function tokenOf(user: string): Promise<string> {
+    const known = held.get(user);
+    // While the faults go on, it now and then shows a token that has expired.
+    if (known && world.faulty && (Date.now() < known.until || random.chance(0.5))) return known.token;
+    const fresh = { until: Date.now() + tokens.lifetimeMs / 2, token: await tokens.token(user) };
+    return held.set(user, fresh).get(user)!.token;
+  }
+  async function call(script: Script): Promise<void> {
+    const user = random.pick(users);
+    // Nothing but a failed request would tell it that an idle connection is dead.
+    if (!world.faulty) for (const idle of Object.values(agent.freeSockets).flat()) idle!.destroy();
+    const token = await tokenOf(user).catch(() => undefined);
+    if (!token) return;
+    const call = history.begin(script, { principal: issuer.principal(user) });
+    const headers = {
+      authorization: `Bearer ${token}`,
+      'content-type': 'application/json',
+      'securecall-timeout-ms': script.timeoutMs,
+      'securecall-metadata-call': call.id,
+    };
+    const host = random.pick(network.records.get('bank.test')!);
+    const request = new ClientRequest({ agent, host, method: 'POST', path: `/Bank/${script.method}`, headers });
+    history.end(
+      call,
+      await answerTo(request.end(`[${call.id}]`), Math.min(script.cancelAfterMs ?? Infinity, script.timeoutMs)),
+    );
+  }
+  return {
+    host: world.newHost(HTTP_CALLER),
+    methods: ['pay', 'balance', 'approve', 'book'],
+    principals: users.map(issuer.principal),
+    call,
+    close: () => agent.destroy(),
+  };
+}
+
+async function answerTo(request: ClientRequest, patienceMs: number): Promise<Ending> {
+  let timer: NodeJS.Timeout | undefined;
+  try {
+    return await new Promise((resolve, reject) => {
+      timer = setTimeout(() => reject(new Error('no answer')), patienceMs);
+      request.on('error', reject).on('response', (response) => endingIn(response).then(resolve, reject));
+    });
+  } catch (error) {
+    request.destroy();
+    return { failure: { code: 'CONNECTION_LOST', outcome: 'unknown', message: (error as Error).message } };
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+async function endingIn(response: IncomingMessage): Promise<Ending> {
+  const body = (await json(response)) as Record<string, string> & { result: Receipt; error?: { fields: Ending } };
+  if (response.statusCode === 200) return { receipt: body.result };
+  if (response.statusCode === 422) return { ...body.error!.fields, thrown: true };
+  // A proxy sends a request again after these, whatever the body says.
+  const outcome = [401, 429, 503].includes(response.statusCode!) ? 'not-run' : body.outcome!;
+  return { failure: { code: body.code!, reason: body.reason, outcome, message: body.detail! } };
+}
