@@ -5,8 +5,9 @@ import { format, resolveConfig } from 'prettier';
 import { growth } from './growth.mjs';
 import { tables } from './report.mjs';
 import { speed } from './speed.mjs';
+import { users } from './users.mjs';
 
-const works = { ...speed, ...growth };
+const works = { ...speed, ...growth, ...users };
 const options = { quick: { type: 'boolean' }, peers: { type: 'string' } };
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 const { quick = false } = values;

@@ -15,6 +15,14 @@ const ofBytes = (what) => (results) => [
   ...over(`${what}, over grpc-js`, 'plain', 'grpc', 1)(results),
 ];
 
+const PER_REQUEST = {
+  options: '`withOptions`',
+  constraints: '`withConstraints`',
+  asCaller: '`asCaller(withOptions(…))`',
+  token: "A returning user's token",
+  source: "A returning user's token source",
+};
+
 const TARGETS = {
   service: overBirpc('Service, 128', 3),
   object: overBirpc('Object, 128', 1.7),
@@ -32,6 +40,29 @@ const TARGETS = {
     ...over('Calls with a token, over a certificate', 'token', 'certificate', 0.9)(results),
     ...over('Delegated calls, over a certificate', 'delegated', 'certificate', 0.9)(results),
   ],
+  stubs: (sizes) =>
+    Object.entries(PER_REQUEST).map(([way, what]) => {
+      const found = sizes.map((results) => ratioOf(results, way, 'kept', 'us').median);
+      return [`${what}, over a kept stub`, found.map(ratio).join(', '), verdict('≤3.5×', Math.max(...found) <= 3.5)];
+    }),
+  newUsers(batches) {
+    const [first, second, third] = batches;
+    const overJose = (some) => spreadOf(some.map(({ login, jose }) => login / jose));
+    const each = (third.server - first.server) / (third.users - first.users) / 1024;
+    const [half, last] = [batches[(batches.length - 1) >> 1], batches.at(-1)];
+    const level = (end) =>
+      atMost(
+        `Heap of the ${end} (${figure(last[end] / MIB)} MiB), ${figure(last.users)} users over ${figure(half.users)}`,
+        spreadOf([last[end] / half[end]]),
+        1.1,
+      );
+    return [
+      atMost(`A new user's login, over jose, up to ${figure(second.users)} users`, overJose([second]), 3),
+      atMost(`The same, from ${figure(half.users)} users on`, overJose(batches.slice(batches.indexOf(half) + 1)), 3),
+      ["The server's heap for a login", `${each.toFixed(2)} KiB`, verdict('≤2 KiB', each <= 2)],
+      ...['client', 'server'].map(level),
+    ];
+  },
   idle(results) {
     const what = `Memory for an idle connection (${(results.plain[0].rss / 1024).toFixed(0)} KiB), over bare ws`;
     return [atMost(what, ratioOf(results, 'plain', 'ws', 'rss'), 1.3)];
