@@ -22,7 +22,12 @@ export class Cluster {
     this.#options = {
       ...(random.chance(0.2) && { maxConnectionAgeMs: random.between(500, 4000) }),
       ...(random.chance(0.2) && { idleTimeoutMs: random.between(300, 3000) }),
-      ...(!calm && random.chance(0.15) && { limits: { maxCalls: random.between(2, 6) } }),
+      limits: {
+        ...(!calm && random.chance(0.15) && { maxCalls: random.between(2, 6) }),
+        ...(!calm && random.chance(0.15) && { maxQueueMs: random.between(5, 200) }),
+        ...(!calm && random.chance(0.2) && { maxLogins: random.between(2, 4) }),
+        ...(random.chance(0.3) && { maxFailedLogins: random.between(2, 3) }),
+      },
     };
     world.loop.note(`servers have ${JSON.stringify(this.#options)}`);
     for (const slot of SLOTS) {

@@ -10,7 +10,7 @@ export type Library = typeof securecall;
 export type Credentials = Awaited<ReturnType<typeof loadCredentials>>;
 
 const DAY_MS = 86_400_000;
-const HOLDERS = ['alice', 'bob', 'shop', 'bank', 'gateway'] as const;
+const HOLDERS = ['alice', 'bob', 'shop', 'kiosk', 'bank', 'gateway'] as const;
 export type Holder = (typeof HOLDERS)[number];
 /** The first two certificates of each holder outlast a simulation. The others expire while the faults go on. */
 const LIFETIMES_MS = [DAY_MS, DAY_MS + 1000, 1000, 3000];
@@ -18,6 +18,10 @@ const LIFETIMES_MS = [DAY_MS, DAY_MS + 1000, 1000, 3000];
 // Ed25519 signatures have one length, so messages are as long in one process as in the next.
 const pki = await createTestPki({ keyType: 'ed25519' });
 export const issuer = await createTestIssuer({ algorithm: 'EdDSA' });
+/** The issuer of the shop's members, whose tokens count only through the certificate of the shop or of the gateway. */
+export const membersIssuer = await createTestIssuer({ algorithm: 'EdDSA', issuer: 'https://shop.test' });
+export const issuerOf = (subject: string) => (subject.startsWith('member') ? membersIssuer : issuer);
+export const principalOf = (subject: string) => issuerOf(subject).principal(subject);
 export const spiffeId = (name: string) => `spiffe://dev.test/${name}`;
 
 const pems = await byName(HOLDERS, (name) =>
@@ -25,7 +29,7 @@ const pems = await byName(HOLDERS, (name) =>
 );
 
 /** Whom each version of the CRL lists. */
-export const CRLS: readonly (readonly Holder[])[] = [[], ['alice'], ['bob'], ['gateway']];
+export const CRLS: readonly (readonly Holder[])[] = [[], ['alice'], ['bob', 'shop'], ['gateway']];
 
 /** The bank's rules in each version of its policy, and whom they keep out. */
 export const POLICIES: readonly { rules: object; refuses(names: readonly string[]): boolean }[] = [

@@ -1,7 +1,7 @@
 // What goes wrong. Each seed uses only some kinds, since with all at once few calls would get far.
 import type { Caller } from './application/caller.js';
 import type { Cluster, Slot } from './cluster.js';
-import { CRLS, issuer, POLICIES, spiffeId } from './credentials.js';
+import { CRLS, principalOf, POLICIES, spiffeId } from './credentials.js';
 import type { SimulatedSocket } from './machine/socket.js';
 import type { ServerProcess } from './server-process.js';
 import type { World } from './world.js';
@@ -139,7 +139,7 @@ export class Faults {
     const recent = [...this.cluster.issuer.issued].slice(-3);
     if (recent.length === 0) return;
     const [tokenId, subject] = this.world.random.pick(recent);
-    this.world.history.troubled.add(issuer.principal(subject));
+    this.world.history.troubled.add(principalOf(subject));
     this.#toServers(`revokes ${tokenId}`, ({ server, revoked }) => {
       revoked.add(tokenId);
       server!.revoke({ tokenId });

@@ -8,6 +8,10 @@ export interface Script {
   readonly timeoutMs: number;
   /** How long the method takes, or each item of its stream. */
   readonly workMs: number;
+  /** How long the method first keeps the processor busy. */
+  readonly computeMs?: number;
+  /** Whether the call is part of more load than the replicas can serve in time. */
+  readonly mayBeShed?: boolean;
   readonly throws?: boolean;
   readonly cancelAfterMs?: number;
   readonly items?: number;
@@ -41,6 +45,7 @@ export interface Call extends Script, Origin {
 
 /** One execution of a method. */
 export interface Run {
+  readonly call: Call;
   readonly host: Host;
   readonly startedAt: number;
   /** When the certificate of its connection expires, in milliseconds since the epoch. */

@@ -49,6 +49,7 @@ export function checkCalls(world: World, recoveredAt: number): void {
     if (mustFail) continue;
     check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
     check(!isUndeserved(world, call, ending.failure), 'no refusal without cause', `was refused: ${message}`);
+    if (call.mayBeShed) continue;
     check(!world.calm && call.startedAt < recoveredAt, 'recovery', `failed with no fault in force: ${message}`);
   }
 }
@@ -57,13 +58,19 @@ function isUndeserved({ history: { troubled } }: World, call: Call, { code, reas
   // A brief token or grant can expire on the way.
   if (!REFUSALS.includes(code) || reason === 'token-expired' || reason === 'grant-expired') return false;
   const throughGateway = call.method === 'relay' || call.onBehalfOf;
-  return !troubled.has(call.principal) && !(throughGateway && troubled.has(spiffeId('gateway')));
+  return (
+    !troubled.has(call.principal) &&
+    !troubled.has((call.onBehalfOf?.call ?? call).via!) &&
+    !(throughGateway && troubled.has(spiffeId('gateway')))
+  );
 }
 
 /** With no call under way, only connections and logins may be left. Once the clients have closed, not even those. */
 export function checkStats(world: World, cluster: Cluster, callers: readonly Caller[], closed: boolean): void {
   const check = (name: string, stats: Stats | undefined, allowed: Partial<Stats>) => {
     for (const [member, count] of Object.entries(stats ?? {})) {
+      // This one counts what has happened, and not what is held.
+      if (member === 'shedCalls') continue;
       world.history.check(count <= (allowed[member] ?? 0), 'nothing left', `${name} has ${count} ${member}`);
     }
   };

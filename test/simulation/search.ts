@@ -5,10 +5,11 @@ import { simulate } from './simulate.js';
 
 /** What a long search must have met, or else it would prove less than it seems to. */
 const REACHED = [
-  ...['pay', 'balance', 'approve', 'book', 'statement', 'upload', 'notify', 'withdraw', 'relay'].map(
+  ...['pay', 'balance', 'approve', 'book', 'query', 'statement', 'upload', 'notify', 'withdraw', 'relay'].map(
     (m) => `${m} answered`,
   ),
-  ...['pay threw', 'not-run', 'ran', 'unknown', 'heartbeat-timeout', 'shutting-down', 'max-calls', 'denied'],
+  ...['pay threw', 'not-run', 'ran', 'unknown', 'heartbeat-timeout', 'shutting-down', 'max-calls', 'overloaded'],
+  'denied',
   'ran on release 0.2',
   ...['certificate-expired', 'certificate-revoked', 'token-expired', 'token-revoked', 'principal-revoked'],
 ];

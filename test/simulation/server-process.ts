@@ -2,7 +2,7 @@
 import type { X509Certificate } from 'node:crypto';
 import { createServer } from 'node:https';
 import type { Client, CurrentCall, Identity, Policy, Server, ServerOptions, Trust } from 'securecall';
-import { CRLS, issuer, POLICIES, Reloadable, spiffeId } from './credentials.js';
+import { CRLS, principalOf, POLICIES, Reloadable, spiffeId } from './credentials.js';
 import type { Call, Run } from './history.js';
 import type { Host } from './machine/loop.js';
 import type { Release } from './release.js';
@@ -35,6 +35,7 @@ export class ServerProcess {
   /** Starts the server on an `https.Server` that never listens, and is handed the simulated sockets instead. */
   async listen(options: ServerOptions): Promise<Server> {
     const { network, logger } = this.world;
+    const { maxQueueMs: _, ...releasedLimits } = options.limits ?? {};
     const https = createServer({ requestCert: true, ca: [] });
     this.server = await this.release.library.createServer({
       server: https,
@@ -44,6 +45,7 @@ export class ServerProcess {
       heartbeatMs: HEARTBEAT_MS,
       logger,
       ...options,
+      limits: this.release.isOld ? releasedLimits : options.limits,
     });
     network.listeners.set(this.host.address, {
       host: this.host,
@@ -77,7 +79,7 @@ export class ServerProcess {
     const socket = network.accepted(this.host, serving.peer);
     const { isOld } = this.release;
     const certifiedUntil = expiryOf(socket.peerCertificate);
-    const run = { host: this.host, startedAt: this.host.time, certifiedUntil, peer: socket.peer!.host, isOld };
+    const run = { call, host: this.host, startedAt: this.host.time, certifiedUntil, peer: socket.peer!.host, isOld };
     call.runs.push(run);
     loop.note(`call ${id} runs`);
     if (isOld) history.count('ran on release 0.2');
@@ -88,6 +90,8 @@ export class ServerProcess {
     const seen = [users, agents, serving.metadata.call, serving.method, run.peer.name].join(' ');
     const sent = [call.principal, call.onBehalfOf && spiffeId('gateway'), id, call.method, call.host.name].join(' ');
     history.check(seen === sent, 'own identity', `call ${id} was made as "${sent}" and ran as "${seen}"`);
+    const via = serving.caller.via?.find((name) => name.startsWith('spiffe:'));
+    history.check(isOld || call.onBehalfOf || via === call.via, 'own identity', `call ${id} came through ${via}`);
     const forbidden = this.forbids(call, run, serving);
     history.check(!forbidden, 'no access after it ends', `call ${id} ran although ${forbidden}`);
     history.check(isOld || Date.now() <= serving.deadline, 'no work that nobody waits for', `call ${id} began late`);
@@ -95,19 +99,21 @@ export class ServerProcess {
   }
 
   /** Why this caller has no access here now. An expiry counts once it is `slackMs` old. */
-  forbids({ onBehalfOf, principal }: Call, run: Run, { caller }: CurrentCall, slackMs = 0): string | undefined {
+  forbids({ onBehalfOf, principal, via }: Call, run: Run, { caller }: CurrentCall, slackMs = 0): string | undefined {
     const now = Date.now() - slackMs;
     const names = [...caller.principals, ...caller.actors];
     if (now >= run.certifiedUntil) return 'the certificate of its connection had expired';
-    if (onBehalfOf && now >= onBehalfOf.certifiedUntil) return "the certificate of its grant's signer had expired";
+    const signerUntil = principal.startsWith('jwt:') ? undefined : onBehalfOf?.certifiedUntil;
+    if (now >= (signerUntil ?? Infinity)) return "the certificate of its grant's signer had expired";
     if (onBehalfOf || principal.startsWith('jwt:')) {
       // The login of a call that has waited or is streaming may have been renewed since `caller` was made.
       const holds = ({ exp, jti }) => now < Math.round(exp * 1000) && !this.revoked.has(jti);
       const shown = this.#shownSince(principal, onBehalfOf !== undefined, caller.claims.jti);
       if (!shown.some(holds)) return 'its token or grant had expired or been revoked';
     }
-    if (names.some((name) => this.revoked.has(name))) return 'it had been revoked';
-    if (CRLS[this.trust.version]!.some((holder) => names.includes(spiffeId(holder)))) return 'a CRL listed it';
+    const carriers = via ? [...names, via] : names;
+    if (carriers.some((name) => this.revoked.has(name))) return 'it had been revoked';
+    if (CRLS[this.trust.version]!.some((holder) => carriers.includes(spiffeId(holder)))) return 'a CRL listed it';
     return POLICIES[this.policy.version]!.refuses(names) ? 'the policy refused it' : undefined;
   }
 
@@ -116,7 +122,7 @@ export class ServerProcess {
     for (const text of this.host.verified.splice(0)) {
       const [header, claims] = text.split('.').map((part) => JSON.parse(Buffer.from(part, 'base64url').toString()));
       const signer = header.x5c && /spiffe:\/\/dev\.test\/[a-z]+/.exec(atob(header.x5c[0]))![0];
-      const name = signer ?? issuer.principal(claims.sub);
+      const name = signer ?? principalOf(claims.sub);
       this.#shown.push({ ...claims, principal: name, isDelegated: Boolean(signer ?? claims.act) });
     }
     const shown = this.#shown.filter((each) => each.principal === principal && each.isDelegated === isDelegated);

@@ -1,10 +1,12 @@
 // One seed, from start to end. CONTRIBUTING.md says how to replay one.
+import { backEnd } from './application/back-end.js';
 import type { Caller } from './application/caller.js';
 import { certificateHolder, tokenHolder } from './application/clients.js';
 import { httpCaller } from './application/http-caller.js';
 import { Cluster } from './cluster.js';
 import { Faults, LONGEST_FAULT_MS } from './faults.js';
 import { checkCalls, checkClosed, checkStats } from './invariants.js';
+import { flood } from './load.js';
 import { Random } from './machine/random.js';
 import { installStandIns } from './machine/stand-ins.js';
 import { planCalls, planProbes } from './workload.js';
@@ -34,23 +36,31 @@ export async function simulate(seed: number) {
   return { trace: loop.trace, violations: history.violations, tally: history.tally };
 }
 
-function startCallers(world: World, { issuer }: Cluster): Caller[] {
+async function play(world: World): Promise<void> {
+  const { loop, random } = world;
+  const cluster = new Cluster(world);
+  const { issuer } = cluster;
   const makers = [
     () => certificateHolder(world, 'alice'),
     () => certificateHolder(world, 'bob'),
     () => tokenHolder(world, 'carol', issuer),
     () => httpCaller(world, ['dave', 'erin'], issuer),
+    () => backEnd(world, 'shop', issuer),
+    () => backEnd(world, 'kiosk', issuer),
   ];
-  return world.random.some(makers).map((make) => make());
+  const isFlood = world.calm && !world.mixed && random.chance(0.2);
+  const chosen = isFlood
+    ? random.shuffled(makers.slice(0, 3)).slice(0, 2)
+    : random.shuffled(makers).slice(0, random.between(1, 3));
+  const callers = chosen.map((make) => make());
+  await loop.runFor(0);
+  await (isFlood ? flood(world, callers[0]!, callers[1]!) : makeTrouble(world, cluster, callers));
+  await recoverAndClose(world, cluster, callers);
 }
 
-async function play(world: World): Promise<void> {
+async function makeTrouble(world: World, cluster: Cluster, callers: readonly Caller[]): Promise<void> {
   const { loop, random } = world;
-  const cluster = new Cluster(world);
-  const callers = startCallers(world, cluster);
   const faults = new Faults(world, cluster, callers);
-  await loop.runFor(0);
-
   const bursts = planCalls(world, callers, TROUBLE_MS - 500);
   for (let count = world.calm ? 0 : random.between(1, 12); count > 0; count--) {
     // Most faults strike while calls are on their way.
@@ -61,7 +71,10 @@ async function play(world: World): Promise<void> {
   loop.note('the faults stop');
   faults.heal();
   await loop.runFor(LONGEST_FAULT_MS + RECOVERY_MS);
+}
 
+async function recoverAndClose(world: World, cluster: Cluster, callers: readonly Caller[]): Promise<void> {
+  const { loop } = world;
   loop.note('all should be well again');
   const recoveredAt = loop.time;
   planProbes(world, callers);

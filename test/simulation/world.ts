@@ -31,7 +31,7 @@ export class World {
 
   constructor(seed: number) {
     this.random = new Random(seed, 'plan');
-    this.calm = this.random.chance(0.05);
+    this.calm = this.random.chance(0.15);
     this.faulty = !this.calm;
     this.mixed = this.random.chance(0.15);
     this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));

@@ -1,6 +1,6 @@
 // The programs that call through the library's client.
 import type { ClientOptions } from 'securecall';
-import { issuer, Reloadable, spiffeId, type Holder } from '../credentials.js';
+import { principalOf, Reloadable, spiffeId, type Holder } from '../credentials.js';
 import type { Call, Script } from '../history.js';
 import type { Release } from '../release.js';
 import { CLIENT_TIMES, type World } from '../world.js';
@@ -9,10 +9,10 @@ import type { Issuer } from './issuer.js';
 import { makeCall } from './make-call.js';
 import { BANK_URL, GATEWAY_URL } from './services.js';
 
-const METHODS = ['pay', 'balance', 'approve', 'book', 'statement', 'upload', 'notify', 'withdraw', 'relay'];
+const METHODS = ['pay', 'balance', 'approve', 'book', 'query', 'statement', 'upload', 'notify', 'withdraw', 'relay'];
 
 /** As whom one call goes, and how a stub is made to call so. */
-interface Guise extends Pick<Call, 'principal' | 'via' | 'doomed'> {
+export interface Guise extends Pick<Call, 'principal' | 'via' | 'doomed'> {
   dress?(stub: object): object;
 }
 
@@ -34,7 +34,7 @@ export function certificateHolder(world: World, name: Holder): Caller {
 }
 
 export function tokenHolder(world: World, name: string, tokens: Issuer): Caller {
-  const principal = issuer.principal(name);
+  const principal = principalOf(name);
   const options = { token: () => tokens.token(name) };
   return run(world, {
     name,
@@ -45,17 +45,19 @@ export function tokenHolder(world: World, name: string, tokens: Issuer): Caller 
   });
 }
 
-function identityOf({ calm, random, history }: World, release: Release, name: Holder) {
+export function identityOf({ calm, random, history }: World, release: Release, name: Holder) {
   const isBrief = !calm && random.chance(0.25);
   if (isBrief) history.troubled.add(spiffeId(name));
   return new Reloadable(release.credentials.identities[name], isBrief ? random.between(2, 3) : 0);
 }
 
-function run(world: World, { name, release, options, principals, guise }: Program): Caller {
+export function run(world: World, { name, release, options, principals, guise }: Program): Caller {
   const { library, contracts, credentials } = release;
   const { random, history } = world;
   // A caller with a token cannot limit what it delegates.
-  const limits = options.token ? {} : { lifetimeMs: world.calm ? 60_000 : random.pick([1000, 3000, 60_000]) };
+  const limits = principals.some((name) => name.startsWith('jwt:'))
+    ? {}
+    : { lifetimeMs: world.calm ? 60_000 : random.pick([1000, 3000, 60_000]) };
   const client = library.createClient({
     ...CLIENT_TIMES,
     ...options,

@@ -27,6 +27,8 @@ export function defineContracts({ defineContract, callbackOf, streamOf }: Librar
     approve: unary,
     /** It runs in a unit of work, whose commit takes time and may fail. */
     book: unary,
+    /** It has a limit on its `concurrency`. */
+    query: unary,
     statement: { args: [id], stream: item },
     upload: { ...unary, args: [id, streamOf(z.number())] },
     notify: { ...unary, args: [id, callbackOf({ args: [id], result: id })] },

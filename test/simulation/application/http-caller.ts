@@ -1,6 +1,6 @@
 import { Agent, ClientRequest, type IncomingMessage } from 'node:http';
 import { json } from 'node:stream/consumers';
-import { issuer } from '../credentials.js';
+import { principalOf } from '../credentials.js';
 import type { Ending, Receipt, Script } from '../history.js';
 import { PORT, type World } from '../world.js';
 import type { Caller } from './caller.js';
@@ -14,21 +14,13 @@ export function httpCaller(world: World, users: readonly string[], tokens: Issue
   const agent = Object.assign(new Agent({ keepAlive: true }), {
     createConnection: ({ host }) => network.connect(host, PORT),
   });
-  const held = new Map<string, { token: string; until: number }>();
-  async function tokenOf(user: string): Promise<string> {
-    const known = held.get(user);
-    // While the faults go on, it now and then shows a token that has expired.
-    if (known && world.faulty && (Date.now() < known.until || random.chance(0.5))) return known.token;
-    const fresh = { until: Date.now() + tokens.lifetimeMs / 2, token: await tokens.token(user) };
-    return held.set(user, fresh).get(user)!.token;
-  }
   async function call(script: Script): Promise<void> {
     const user = random.pick(users);
     // Nothing but a failed request would tell it that an idle connection is dead.
     if (!world.faulty) for (const idle of Object.values(agent.freeSockets).flat()) idle!.destroy();
-    const token = await tokenOf(user).catch(() => undefined);
+    const token = await tokens.session(user).catch(() => undefined);
     if (!token) return;
-    const call = history.begin(script, { principal: issuer.principal(user) });
+    const call = history.begin(script, { principal: principalOf(user) });
     const headers = {
       authorization: `Bearer ${token}`,
       'content-type': 'application/json',
@@ -44,8 +36,8 @@ export function httpCaller(world: World, users: readonly string[], tokens: Issue
   }
   return {
     host: world.newHost(HTTP_CALLER),
-    methods: ['pay', 'balance', 'approve', 'book'],
-    principals: users.map(issuer.principal),
+    methods: ['pay', 'balance', 'approve', 'query', 'book'],
+    principals: users.map(principalOf),
     call,
     close: () => agent.destroy(),
   };

@@ -1,7 +1,7 @@
 import { createServer, type IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { decodeJwt } from 'jose';
-import { issuer, spiffeId } from '../credentials.js';
+import { issuer, issuerOf, spiffeId } from '../credentials.js';
 import type { World } from '../world.js';
 
 // The library sends a secret without TLS only to a loopback address. This one is on the simulated network too.
@@ -12,6 +12,7 @@ export class Issuer {
   /** The subject of each token, by its id. */
   readonly issued = new Map<string, string>();
   downUntil = 0;
+  readonly #sessions = new Map<string, { token: string; renewAt: number; wasFaulty: boolean }>();
   readonly lifetimeMs: number;
   readonly exchange = {
     clientId: 'gateway',
@@ -35,11 +36,24 @@ export class Issuer {
     });
   }
 
-  async token(subject: string, claims = {}, expiresInMs = this.lifetimeMs): Promise<string> {
+  async token(subject: string, claims = {}): Promise<string> {
     if (this.world.loop.current.time < this.downUntil) throw new Error('the issuer is down');
     const jti = `token-${this.issued.size}`;
     this.issued.set(jti, subject);
-    return issuer.token(subject, { expiresInMs, claims: { ...claims, jti } });
+    return issuerOf(subject).token(subject, { expiresInMs: this.lifetimeMs, claims: { ...claims, jti } });
+  }
+
+  /** The token that a web session holds. While the faults go on, it may have expired or been revoked. */
+  async session(subject: string): Promise<string> {
+    const { faulty, random, loop } = this.world;
+    const known = this.#sessions.get(subject);
+    const isTainted = known?.wasFaulty && !faulty;
+    if (known && !isTainted && (loop.current.time < known.renewAt || (faulty && random.chance(0.5))))
+      return known.token;
+    const renewAt = loop.current.time + this.lifetimeMs / 3;
+    const token = await this.token(subject);
+    this.#sessions.set(subject, { token, renewAt, wasFaulty: faulty });
+    return token;
   }
 
   async #exchange(request: IncomingMessage): Promise<string> {

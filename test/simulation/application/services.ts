@@ -1,7 +1,7 @@
 // The application on the servers: a bank, and a gateway that calls the bank in its caller's name.
 import type { CurrentCall, ServerOptions } from 'securecall';
 import { Declined, type Item } from './contracts.js';
-import { issuer, spiffeId } from '../credentials.js';
+import { issuer, membersIssuer, spiffeId } from '../credentials.js';
 import type { Call, Receipt, Run } from '../history.js';
 import type { Issuer } from './issuer.js';
 import { sleep } from '../machine/loop.js';
@@ -13,17 +13,23 @@ export const BANK_URL = `wss://bank.test:${PORT}`;
 export const GATEWAY_URL = `wss://gateway.test:${PORT}`;
 // The documented time within which an expiry ends a stream.
 const STREAM_SLACK_MS = 250;
+const POOL_SIZE = 2;
 
 export async function serveBank(process: ServerProcess, options: ServerOptions): Promise<void> {
-  const { library, contracts } = process.release;
+  const { library, contracts, isOld } = process.release;
   const { history } = process.world;
   const unary = (id: number) => serve(process, id);
   const actors = [spiffeId('gateway')];
+  let querying = 0;
   const bank = {
     pay: unary,
     balance: unary,
     approve: unary,
     book: unary,
+    async query(id: number) {
+      history.check(++querying <= POOL_SIZE || isOld, 'concurrency', `call ${id} ran beside ${querying - 1} others`);
+      return unary(id).finally(() => querying--);
+    },
     statement: (id: number) => itemsOf(process, id),
     upload: (id: number, parts: AsyncIterable<number>) =>
       serve(process, id, async (call) => {
@@ -40,8 +46,14 @@ export async function serveBank(process: ServerProcess, options: ServerOptions):
     account: () => library.byReference({ withdraw: unary }, { contract: contracts.Account }),
   };
   const authorize = (_call, id: number) => sleep(history.calls[id]!.workMs).then(() => true);
-  const methods = { approve: { authorize }, ...(!process.release.isOld && { book: { around: unitOfWork(process) } }) };
-  const server = await process.listen({ ...options, jwt: [issuer.jwt], policy: process.policy.value, http: true });
+  const newer = { book: { around: unitOfWork(process) }, query: { concurrency: POOL_SIZE } };
+  const methods = { approve: { authorize }, ...(!isOld && newer) };
+  const server = await process.listen({
+    ...options,
+    jwt: issuersOf(process),
+    policy: process.policy.value,
+    http: true,
+  });
   server.exportObject(bank, { contract: contracts.Bank, service: true, actors, methods });
 }
 
@@ -63,8 +75,13 @@ export async function serveGateway(process: ServerProcess, options: ServerOption
       const error = await makeCall(world, call, library.currentCall().asCaller(bank));
       if (error) throw error;
     });
-  const server = await process.listen({ ...options, jwt: [{ ...issuer.jwt, exchange }] });
+  const server = await process.listen({ ...options, jwt: issuersOf(process).map((each) => ({ ...each, exchange })) });
   server.exportObject({ relay }, { contract: contracts.Gateway, service: true, require: [library.Delegation.YES] });
+}
+
+function issuersOf({ release }: ServerProcess) {
+  const via = [spiffeId('shop'), spiffeId('gateway')];
+  return [issuer.jwt, { ...membersIssuer.jwt, ...(!release.isOld && { via }) }];
 }
 
 function unitOfWork({ world, host }: ServerProcess) {
@@ -82,6 +99,7 @@ function unitOfWork({ world, host }: ServerProcess) {
 async function serve(process: ServerProcess, id: number, task?: (call: Call, run: Run) => Promise<void>) {
   const { call, run, receipt } = begin(process, id);
   try {
+    process.host.compute(call.computeMs ?? 0);
     if (call.workMs > 0) await sleep(call.workMs);
     await task?.(call, run);
     const later = process.release.library.currentCall().metadata.call;

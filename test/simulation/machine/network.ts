@@ -24,7 +24,7 @@ export class Network {
   constructor(
     private readonly loop: Loop,
     private readonly random: Random,
-    private readonly maxLatencyMs: number,
+    readonly maxLatencyMs: number,
   ) {}
 
   openSockets(): SimulatedSocket[] {
