@@ -200,7 +200,7 @@ export class Server {
   /** An OpenAPI 3.1 document of the services that are exported now. It needs `http: true`, and is not served. */
   openapi(options: OpenApiOptions = {}): OpenApiDocument {
     if (!this.#http) throw invalidArgument('openapi: this server serves nothing over HTTP; create it with http: true');
-    return openApiDocument(describeServed(this.#exports, this.logger), options);
+    return openApiDocument(describeServed(this.#exports, this.#runtime), options);
   }
 
   /**

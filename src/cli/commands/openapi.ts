@@ -39,7 +39,7 @@ async function printDocument(path: string, { server = [], title, apiVersion, jso
     Array.from(signatures, ([name, signature]) => ({ service, name, signature, takesAnonymous: false })),
   );
   const warn = (message: string): void => remark([`warning: ${message}`]);
-  const described = { methods, servers: server, takesCertificates: true, takesTokens: true, warn };
+  const described = { methods, servers: server, errors: [], takesCertificates: true, takesTokens: true, warn };
   await printJson(openApiDocument(described, { title, version: apiVersion }), json ? 0 : 2);
 }
 

@@ -5,7 +5,7 @@ import type { Timed } from '../../support/deadlines.js';
 import { errorOf, type Refusal } from '../../wire/failure.js';
 import { weighJson } from '../../wire/node/weigh-json.js';
 import { tooLarge } from '../../wire/problems.js';
-import { parseArguments, readForms } from './json.js';
+import { argumentsNamed, parseBody, readForms } from './json.js';
 
 const BODY_TIMEOUT_MS = 30_000;
 const REVIEW_INTERVAL_MS = 250;
@@ -26,6 +26,8 @@ export class BodyReader implements Attachment, Timed {
   /** When the call is next admitted anew. */
   deadline: number;
   place = -1;
+  /** The names of the arguments, if the body gave them by name. */
+  names: readonly string[] | undefined;
   readonly #givesUpAt: number;
   #chunks: Buffer[] = [];
   #length = 0;
@@ -56,7 +58,10 @@ export class BodyReader implements Attachment, Timed {
     const body = chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks);
     const { weight, mayHoldForms } = weighJson(body, values.limits.maxDepth);
     this.weigh(weight);
-    const args = parseArguments(body);
+    const params = this.call.method.signature?.params;
+    const json = parseBody(body, params);
+    if (!Array.isArray(json)) this.names = params;
+    const args = Array.isArray(json) ? json : argumentsNamed(json, params!);
     return mayHoldForms ? readForms(args, values) : args;
   }
 

@@ -9,6 +9,7 @@ import { overLimit } from '../../wire/problems.js';
 import { BodyReader } from './body.js';
 import type { HttpConnection } from './connection.js';
 import { lineOf, whyNotOverHttp } from './json.js';
+import { withNamedIssues } from './problem.js';
 import type { Reply } from './reply.js';
 import { ResultStream } from './result-stream.js';
 
@@ -48,6 +49,7 @@ export class HttpCarrier implements Carrier<CallRequest> {
     // An HTTP client does not cancel at the deadline, so it is kept here whether or not the method listens.
     call.gate.runtime.deadlines.add(call);
     this.#body = new BodyReader(this.reply.request, call, (weight) => connection.weigh(call, weight));
+    this.reply.signature = call.method.signature;
     this.reply.askForBody();
     return this.#body.read;
   }
@@ -72,7 +74,8 @@ export class HttpCarrier implements Carrier<CallRequest> {
   }
 
   fail(_: number, report: Report): void {
-    this.reply.fail(report);
+    const names = this.#body?.names;
+    this.reply.fail(names ? withNamedIssues(report, names) : report);
   }
 
   finished(call: IncomingCall): void {

@@ -1,7 +1,10 @@
 // The application's values as HTTP carries them: data, and no references.
 import { isUtf8 } from 'node:buffer';
+import { randomUUID } from 'node:crypto';
 import { RemoteError } from '../../errors.js';
 import type { Signature, ValueSpec } from '../../exports/contract.js';
+import { isRecord } from '../../support/options.js';
+import { printable, quoted } from '../../support/text.js';
 import type { Refusal } from '../../wire/failure.js';
 import { BAD, DATA_FORMS, NotationReader, readBigint, type Form } from '../../wire/node/read-notation.js';
 import { toNotation, type Spelling } from '../../wire/node/write-notation.js';
@@ -20,16 +23,27 @@ const FORMS = new Map<string, Form>([
       (body) => (typeof body === 'string' && body.length <= MAX_BIGINT_DIGITS ? readBigint(body) : BAD),
     ],
   ],
+]);
+const FORMS_WITHOUT_CONTRACT = new Map<string, Form>([
+  ...FORMS,
   ['$ref', ['', () => refuse('an argument is a reference')]],
   ['$stream', ['', () => refuse('an argument is a stream')]],
 ]);
 
-export const DATA_ONLY: Spelling = {
+/** The keys that make an object a form under a contract. */
+export const FORM_NAMES = [...FORMS.keys()];
+
+const DATA_ONLY: Spelling = {
   keepsUndefined: false,
   attachment() {
     refuse('the result holds a function, an object by reference or an inner stream');
   },
 };
+
+/** JSON.stringify cannot write `-0`, so this stands in for it until the text is made. No peer ever sees it. */
+const MINUS_ZERO = `~${randomUUID()}`;
+/** A schema says that minus zero is a number, so it is written as one. */
+const UNDER_CONTRACT: Spelling = { ...DATA_ONLY, minusZero: MINUS_ZERO };
 
 /** Why HTTP cannot carry the calls of a method, where its contract shows that. */
 export function whyNotOverHttp(signature: Signature | undefined): Refusal | undefined {
@@ -47,30 +61,39 @@ function isNotData({ kind }: ValueSpec): boolean {
   return kind !== 'data';
 }
 
-/** The arguments in a body that has been weighed. */
-export function parseArguments(body: Buffer): unknown[] {
-  if (!isUtf8(body)) throw unreadable('the body is not UTF-8');
+/** The JSON in a body that has been weighed: a list of arguments or, if the method has `params`, an object. */
+export function parseBody(body: Buffer, params: Signature['params']): unknown[] | Record<string, unknown> {
+  if (!isUtf8(body)) throw unreadable('the body is not UTF-8', params);
   const text = body.toString();
   let json: unknown;
   try {
     json = JSON.parse(text.startsWith('\uFEFF') ? text.slice(1) : text);
   } catch {
     // The parser's message quotes the text.
-    throw unreadable('the body is not JSON');
+    throw unreadable('the body is not JSON', params);
   }
-  if (!Array.isArray(json)) throw unreadable('the body is not an array');
-  return json;
+  if (Array.isArray(json) || (params && isRecord(json))) return json;
+  throw unreadable(`the body is not an array${params ? ' or an object' : ''}`, params);
 }
 
-/** Puts the values that JSON lacks in the place of their forms. */
+/** A name that the method lacks is refused, as a surplus argument is: it may ask for something that would not be done. */
+export function argumentsNamed(named: Record<string, unknown>, params: readonly string[]): unknown[] {
+  const stray = Object.keys(named).find((name) => !params.includes(name));
+  if (stray === undefined) return params.map((name) => (Object.hasOwn(named, name) ? named[name] : undefined));
+  const message = `the method has no parameter ${quoted(stray)}`;
+  const issues = [{ path: [printable(stray, 100)], message: 'there is no such parameter' }];
+  throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'validation-failed', issues });
+}
+
+/** Puts the values that JSON lacks in the place of their forms. A contract's schemas judge any other `$` key. */
 export function readForms(args: unknown[], settings: ValueSettings): unknown[] {
-  return new NotationReader(FORMS, settings).list(args);
+  return new NotationReader(settings.strict ? FORMS : FORMS_WITHOUT_CONTRACT, settings, settings.strict).list(args);
 }
 
 /** One line of JSON that has the value under `key`. Throws if the value cannot travel. */
 export function lineOf(key: 'result' | 'item', value: unknown, settings: ValueSettings): string {
   if (value === undefined && key === 'result') return '{}\n';
-  const text = JSON.stringify(toNotation(value, key, settings, DATA_ONLY));
+  const text = textOf(toNotation(value, key, settings, spellingFor(settings.strict)));
   const { maxMessageBytes } = settings.limits;
   // A character takes three bytes at most.
   if (text.length * 3 > maxMessageBytes && Buffer.byteLength(text) > maxMessageBytes) {
@@ -79,8 +102,19 @@ export function lineOf(key: 'result' | 'item', value: unknown, settings: ValueSe
   return `{"${key}":${text}}\n`;
 }
 
-function unreadable(what: string): RemoteError {
-  const message = `${what}; send the arguments as a JSON array, such as ["alice", 10] or []`;
+export function spellingFor(hasContract: boolean): Spelling {
+  return hasContract ? UNDER_CONTRACT : DATA_ONLY;
+}
+
+/** The JSON text of what a spelling from `spellingFor` gave. */
+export function textOf(notation: unknown): string {
+  const text = JSON.stringify(notation);
+  return text.includes(MINUS_ZERO) ? text.replaceAll(`"${MINUS_ZERO}"`, '-0') : text;
+}
+
+function unreadable(what: string, params: Signature['params']): RemoteError {
+  const named = params?.length ? `, or as an object with the keys ${params.join(', ')}` : '';
+  const message = `${what}; send the arguments as a JSON array, such as ["alice", 10] or []${named}`;
   return new RemoteError('INVALID_ARGUMENT', message, { reason: 'malformed-json' });
 }
 

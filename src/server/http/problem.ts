@@ -1,12 +1,13 @@
 // A failure as `application/problem+json` (RFC 9457).
 import type { Report } from '../../calls/thrown.js';
 import type { ErrorCode, Issue, Outcome } from '../../errors.js';
+import type { Signature } from '../../exports/contract.js';
 import { nodeHttp } from '../../support/node/http.js';
 import { isRecord } from '../../support/options.js';
 import type { Failure } from '../../wire/failure.js';
 import { payloadToNotation } from '../../wire/node/write-notation.js';
 import { reasonOf } from '../gate/audit.js';
-import { DATA_ONLY } from './json.js';
+import { spellingFor } from './json.js';
 
 export interface Problem {
   readonly status: number;
@@ -47,14 +48,32 @@ const BY_CODE = new Map<ErrorCode, number>([
 /** Clients and proxies send a request again after these, so they are kept for calls that did not run. */
 const INVITE_A_RETRY = [401, 429, 503];
 
-export function problemOf({ failure, payload }: Report): Problem {
-  const thrown = payload && payloadToNotation(payload, DATA_ONLY);
+/** Balancers count a 500 against the replica, and an error that was declared is no fault of the replica. */
+export const DECLARED_ERROR_STATUS = 422;
+
+/** `signature` is that of the method, once a call of it has been admitted. */
+export function problemOf({ failure, payload }: Report, signature: Signature | undefined): Problem {
+  const thrown = payload && payloadToNotation(payload, spellingFor(signature !== undefined));
   const error = isRecord(thrown) ? thrown.$error : undefined;
   const { code, message, outcome, issues } = failure;
   const reason = reasonOf(failure);
-  // Balancers count a 500 against the replica, and an error that was declared is no fault of that.
-  const status = code === 'INTERNAL' && isRecord(error) && 'class' in error ? 422 : statusOf(failure);
+  const declared = code === 'INTERNAL' && isRecord(error) ? error.class : undefined;
+  const status =
+    typeof declared === 'string'
+      ? (signature?.errorDetails?.get(declared)?.status ?? DECLARED_ERROR_STATUS)
+      : statusOf(failure);
   return { status, title: nodeHttp.STATUS_CODES[status], detail: message, code, reason, outcome, issues, error };
+}
+
+/** For a caller who gave the arguments by name, the path of an issue starts with a name and not an index. */
+export function withNamedIssues(report: Report, names: readonly string[]): Report {
+  const { failure } = report;
+  if (!failure.issues || failure.thrown) return report;
+  const issues = failure.issues.map(({ path, message }) => ({
+    path: path.map((key, depth) => (depth === 0 && typeof key === 'number' ? (names[key] ?? key) : key)),
+    message,
+  }));
+  return { ...report, failure: { ...failure, issues } };
 }
 
 function statusOf({ code, reason, outcome, thrown }: Failure): number {

@@ -1,7 +1,9 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Report } from '../../calls/thrown.js';
+import type { Signature } from '../../exports/contract.js';
 import type { Failure } from '../../wire/failure.js';
 import type { HttpConnection } from './connection.js';
+import { textOf } from './json.js';
 import { problemOf } from './problem.js';
 
 /** How long the rest of an unwanted body is thrown away. Closing at once could cost the caller the answer. */
@@ -24,6 +26,8 @@ export class Reply {
   origin: string | undefined;
   /** Whether the request has come as far as its bearer token. */
   hasToken = false;
+  /** That of the method, once its call has been admitted. */
+  signature: Signature | undefined;
 
   constructor(
     readonly request: IncomingMessage,
@@ -48,7 +52,7 @@ export class Reply {
   }
 
   fail(report: Report): void {
-    const problem = problemOf(report);
+    const problem = problemOf(report, this.signature);
     const headers: OutgoingHttpHeaders = {
       'content-type': 'application/problem+json',
       ...HEADERS_BY_STATUS.get(problem.status),
@@ -57,7 +61,7 @@ export class Reply {
     const challenge = challengeFor(problem.status, report.failure, this.hasToken);
     if (challenge) headers['www-authenticate'] = challenge;
     if (problem.status === 413 || this.expectsContinue) this.connection.retiring = true;
-    this.#send(problem.status, headers, `${JSON.stringify(problem)}\n`);
+    this.#send(problem.status, headers, `${textOf(problem)}\n`);
   }
 
   /** Tells a browser that the page may post. */

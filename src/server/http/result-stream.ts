@@ -3,7 +3,7 @@ import type { IncomingCall } from '../../calls/incoming-call.js';
 import type { Report } from '../../calls/thrown.js';
 import { Pump } from '../../streams/pump.js';
 import { every } from '../../support/clock.js';
-import { lineOf } from './json.js';
+import { lineOf, textOf } from './json.js';
 import { problemOf } from './problem.js';
 import type { Reply } from './reply.js';
 
@@ -52,7 +52,8 @@ export class ResultStream extends Pump {
   }
 
   protected writeEnd(failed: Report | undefined): void {
-    this.reply.end(`${JSON.stringify(failed ? { problem: problemOf(failed) } : { done: true })}\n`);
+    const last = failed ? { problem: problemOf(failed, this.reply.signature) } : { done: true };
+    this.reply.end(`${textOf(last)}\n`);
   }
 
   protected release(): void {

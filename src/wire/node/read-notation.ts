@@ -48,6 +48,8 @@ export class NotationReader {
   constructor(
     private readonly forms: Forms,
     readonly settings: ValueSettings,
+    /** Whether an object whose only key starts with `$`, and names no form, is data rather than a mistake. */
+    private readonly takesOtherKeys = false,
   ) {}
 
   get keys(): KeyBudget {
@@ -86,6 +88,7 @@ export class NotationReader {
     if (name === undefined) return this.fields(record, keys);
     const form = this.forms.get(name);
     if (!form) {
+      if (this.takesOtherKeys) return this.fields(record, keys);
       const remedy = suggest(name.slice(0, 50), [...this.forms.keys()]);
       throw unreadable(`unknown form ${quoted(name)} (put plain data in "$object"); ${remedy}`);
     }

@@ -9,6 +9,8 @@ import { formOf } from './read-notation.js';
 export interface Spelling {
   /** Whether a field that holds `undefined` is written, or left out as JSON Schema expects of an optional one. */
   readonly keepsUndefined: boolean;
+  /** What stands for minus zero, if not its form. */
+  readonly minusZero?: string;
   /** What stands for a reference or a stream, given all that the value holds of them. */
   attachment(index: number, all: readonly object[]): unknown;
 }
@@ -19,7 +21,7 @@ export function toNotation(value: unknown, root: string, settings: ValueSettings
   if (copy.isPlain) {
     for (const [holder, key] of copy.leaves) {
       const isLeftOut = holder[key] === undefined && !spelling.keepsUndefined && !Array.isArray(holder);
-      if (!isLeftOut) holder[key] = spellLeaf(holder[key] as Leaf);
+      if (!isLeftOut) holder[key] = spellLeaf(holder[key] as Leaf, spelling);
     }
     return copy.root[0];
   }
@@ -36,10 +38,11 @@ export function payloadToNotation(payload: Payload, spelling: Spelling): unknown
 
 type Leaf = bigint | number | Date | undefined;
 
-function spellLeaf(leaf: Leaf): object {
+function spellLeaf(leaf: Leaf, { minusZero }: Spelling): unknown {
   if (leaf === undefined) return { $undefined: true };
   if (typeof leaf === 'bigint') return { $bigint: String(leaf) };
-  return typeof leaf === 'number' ? { $number: leaf === 0 ? '-0' : String(leaf) } : { $date: leaf.toJSON() };
+  if (leaf === 0) return minusZero ?? { $number: '-0' };
+  return typeof leaf === 'number' ? { $number: String(leaf) } : { $date: leaf.toJSON() };
 }
 
 /** Changes decoded data in place. */
@@ -50,7 +53,8 @@ class Speller {
   ) {}
 
   spell(flat: unknown): unknown {
-    if (flat === undefined || (typeof flat === 'number' && !Number.isFinite(flat))) return spellLeaf(flat);
+    if (flat === undefined || (typeof flat === 'number' && !Number.isFinite(flat)))
+      return spellLeaf(flat, this.spelling);
     if (typeof flat !== 'object' || flat === null) return flat;
     if (Array.isArray(flat)) return this.#list(flat);
     if (flat instanceof Uint8Array) return { $bytes: base64(flat) };
@@ -86,7 +90,7 @@ class Speller {
       case 'string':
         return JSON.parse(first as string);
       case '-0':
-        return spellLeaf(-0);
+        return spellLeaf(-0, this.spelling);
       case 'bigint':
         return { $bigint: decimal(first as string) };
       case 'buffer':
@@ -96,7 +100,7 @@ class Speller {
       case 'url':
         return { $url: first };
       case 'date':
-        return spellLeaf(new Date(first as number));
+        return spellLeaf(new Date(first as number), this.spelling);
       case 'set':
         return { $set: this.#list(parts) };
       case 'map':
