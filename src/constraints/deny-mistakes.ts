@@ -77,8 +77,8 @@ function claimMistakes(rule: ClaimRule, isTop: boolean): string[] {
     if (/[.[]/.test(name) && !DOTTED_ON_PURPOSE.test(name)) {
       return [`${claim}, which is one name and not a path; write nested claims nested, as { a: { b: … } }`];
     }
-    if (isRecord(wanted)) return claimMistakes(wanted as ClaimRule, false);
-    const values = [wanted].flat() as ClaimValue[];
+    if (isRecord(wanted)) return claimMistakes(wanted, false);
+    const values = [wanted].flat();
     if (isSplitDirectoryName(values)) {
       return [`${claim} with a directory name that is split at its commas; put the whole name in quotes`];
     }

@@ -84,7 +84,7 @@ function callerIn(
   if (token === undefined) return callerOf(principals, {}, hops.flat());
   const iat = Math.floor(now / 1000);
   const acting = hops.reduceRight<Claims>((earlier, [sub]) => ({ act: { sub, ...earlier } }), {});
-  const all = claimsOfToken(token, { aud: 'this-server', iat, exp: iat + TOKEN_LIFETIME_S, ...acting, ...claims });
+  const all = claimsOfToken(token, { aud: 'server.test', iat, exp: iat + TOKEN_LIFETIME_S, ...acting, ...claims });
   return all && callerOf(principals, all, hops.flat(), via);
 }
 

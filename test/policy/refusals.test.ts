@@ -26,10 +26,10 @@ function holderOf(...names) {
 }
 
 /** The verdicts on a certificate's call over a WebSocket and over HTTP. */
-async function verdicts(names, exported, prepare = (_server) => undefined, options = {}) {
+async function verdicts(names, exported, prepare = undefined, options = {}) {
   const server = await startServer({ trust, http: true, logger: recordingLogger().logger, ...options });
   const ref = server.exportObject(mirror(), { name: 'S', service: true, methods: { whoami: {} }, ...exported });
-  prepare(server);
+  prepare?.(server);
   const identity = await holderOf(...names);
   const { status, body } = await (await httpCaller(server, identity))('S/whoami');
   const overSocket = await verdict((await startClient(undefined, { identity })).stub(ref).whoami());
@@ -67,7 +67,7 @@ describe('a name that a certificate carries and does not prove', () => {
     expect(refusals).toEqual(['certificate-malformed', 'certificate-malformed']);
   });
 
-  it('is denied when its holder brings a token, or signs a grant', async () => {
+  it('is denied when its holder acts with a token, or signs a grant', async () => {
     const bank = await startServer({ trust });
     const rules = { deny: [EVE], actors: [id('gateway')], methods: { whoami: {} } };
     const ref = bank.exportObject(mirror(), rules);
@@ -75,6 +75,10 @@ describe('a name that a certificate carries and does not prove', () => {
     const token = await issuer.token('alice', { claims: { act: { sub: 'x500:CN=holder' } }, boundTo: identity });
     const acting = await startClient(undefined, { identity, token, require: [{ ClientMinPrincipalType: ['jwt'] }] });
     expect(await verdict(acting.stub(ref).whoami())).toBe('denied');
+
+    const own = { identity, token: await issuer.token('alice', { boundTo: identity }) };
+    const asAlice = await startClient(undefined, { ...own, require: [{ ClientMinPrincipalType: ['jwt'] }] });
+    expect(await verdict(asAlice.stub(ref).whoami()), 'a token without an actor is another credential').toBe('ok');
 
     const onward = (await startClient('gateway')).stub(ref);
     const relay = () => verdict(currentCall().asCaller(onward).whoami());

@@ -39,6 +39,12 @@ const caller = fc.oneof(
   { weight: 4, arbitrary: fc.record({ token, route }) },
 );
 
+/** Claims as text, without those that differ from one token to the next. */
+function timeless(all) {
+  const lasting = Object.entries(all).filter(([name]) => !['iat', 'exp', 'jti', 'nbf', 'cnf'].includes(name));
+  return JSON.stringify(lasting.sort());
+}
+
 function isBroken(state) {
   return Promise.resolve()
     .then(state)
@@ -125,7 +131,6 @@ it('breaks the promise that a caller stays out exactly when a real server lets t
       isBroken(() =>
         assertServerPromise('it stays out', { exported, policy, runs: 1, ...given }, (call) => !isThatCall(call)),
       );
-    const timeless = ({ iat, exp, jti, nbf, cnf, ...rest }) => JSON.stringify(Object.entries(rest).sort());
     const isOnRoute = (call) => call.encrypted === encrypted && call.delegates === !!who.delegates;
     const firstId = (names = []) => names.find((each) => each.startsWith('spiffe:'));
     const isOnlyToken = who.token && ['direct', 'plain'].includes(who.route);

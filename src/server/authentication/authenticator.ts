@@ -75,7 +75,7 @@ export class Authenticator {
       caller: callerOf([token.principal], token.claims, hops.flat(), via),
       facts: factsOf(handshake, [token.principal], delegation),
       hops,
-      carried: handshake.certificate && namesCarriedBy(handshake.certificate),
+      carried: hops.length > 0 ? namesCarriedBy(handshake.certificate!) : undefined,
       tokenIds: token.id === undefined ? [] : [token.id],
       leave: mayExchange ? { exchangedToken: exchangedTokenSource(this.tokens, text, token, this.clock) } : undefined,
       cannotDelegate: this.tokens.exchangeIssuers.includes(token.issuer) ? undefined : NO_EXCHANGE,
