@@ -13,11 +13,11 @@ import { invalidArgument } from '../support/options.js';
 import { remember } from '../support/remember.js';
 import type { Stub } from '../support/stub-type.js';
 import { printable } from '../support/text.js';
-import { endpointAt, parseEndpoint, type Endpoint } from '../transport/endpoint.js';
+import { endpointAt, type Endpoint } from '../transport/endpoint.js';
 import { MAX_SERVICE_NAME_LENGTH } from '../wire/protocol.js';
 import type { ClientCore } from './core.js';
 import type { Directory, Locator } from './directory.js';
-import { serviceTarget } from './service-target.js';
+import { serviceEndpoints, serviceTarget } from './service-target.js';
 
 /** A client, apart from its naming. */
 export interface BaseClient {
@@ -27,11 +27,11 @@ export interface BaseClient {
   stub<T>(ref: RemoteRef<T> | Stub<T> | RemoteRef): Remote<T>;
   /**
    * A stub for what servers export under this contract with `service: true`. It connects on first use, and spreads
-   * calls over the addresses of the URL's host, which counts as named by the program.
+   * calls over the addresses of the URL's host, or of a list of URLs. The hosts count as named by the program.
    */
-  service<C extends Contract>(url: string, contract: C): Remote<ApiOf<C>>;
+  service<C extends Contract>(url: string | readonly string[], contract: C): Remote<ApiOf<C>>;
   /** The same by the export's name. `client.stub` can then give it a contract. */
-  service<T>(url: string, name: string): Remote<T>;
+  service<T>(url: string | readonly string[], name: string): Remote<T>;
   /** What is in use now. */
   stats(): Stats;
   /** Withdraws what the client has published, fails the calls under way with `CANCELLED`, and disconnects. */
@@ -61,19 +61,19 @@ export class StubMaker implements BaseClient, Directory {
     return underContract(stubFor(stubState(target, this.core, terms, options, contract)), given, 'stub');
   }
 
-  service<T>(url: string, given: Contract | string): Remote<T> {
-    const endpoint = parseEndpoint(url);
+  service<T>(url: string | readonly string[], given: Contract | string): Remote<T> {
+    const endpoints = serviceEndpoints(url);
     const contract = typeof given === 'string' ? undefined : given;
     checkContract(contract, 'service');
     const name = contract?.name ?? given;
     if (typeof name !== 'string' || !name || name.length > MAX_SERVICE_NAME_LENGTH) {
       throw invalidArgument(`service takes a contract, or a name of 1 to ${MAX_SERVICE_NAME_LENGTH} characters`);
     }
-    this.core.planner.nameHosts([endpoint]);
+    this.core.planner.nameHosts(endpoints);
     // A program that makes a stub for each request does not resolve, ask and negotiate each time.
-    const key = JSON.stringify([endpoint.url, name]);
+    const key = JSON.stringify([endpoints.map((endpoint) => endpoint.url), name]);
     const state =
-      this.#services.get(key) ?? stubState(serviceTarget(this.core.settings, endpoint, name), this.core, OWN_TERMS);
+      this.#services.get(key) ?? stubState(serviceTarget(this.core.settings, endpoints, name), this.core, OWN_TERMS);
     remember(this.#services, key, state, MAX_KNOWN_SERVICES);
     return stubFor({ ...state, contract });
   }
@@ -103,6 +103,7 @@ export class StubMaker implements BaseClient, Directory {
         if (current !== refs) references = (refs = current).map((ref) => ref.reference);
         return references;
       },
+      replicaSet: JSON.stringify(['name', locator.name, refOf(via as Stub).reference.endpoints.map(({ url }) => url)]),
       refresh: () => locator.refresh(),
       reachedAt: refOf(via as Stub).state.target.reachedAt,
     };

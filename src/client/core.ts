@@ -43,6 +43,7 @@ export class ClientCore implements Invoker {
       planner: this.planner,
       pool: this.pool,
       waiting: this.waiting,
+      balancers: new Map(),
       fallbackWarnings: new FallbackWarnings(settings),
       learnHints: (...args) => learnHints(this.#routing, ...args),
     };
@@ -70,7 +71,7 @@ export class ClientCore implements Invoker {
   async negotiate(stub: StubState, method: string): Promise<SecureCallContext> {
     const route = routeOf(stub, method, this.settings.scopes.getStore());
     await learnHints(this.#routing, stub, route);
-    const { context, candidates } = await this.planner.plan(stub, route.ambient, route.replicas(stub));
+    const { context, candidates } = await this.planner.plan(stub, route.ambient, route.replicas(stub, this.#routing));
     for (const candidate of candidates)
       if (asksForPostQuantum(candidate.context.constraints)) this.#noteHandshake(candidate);
     return context;

@@ -61,7 +61,7 @@ export interface BaseClientOptions extends Constraints, CommonOptions, CallOptio
 export const BASE_CLIENT_OPTIONS = [
   ...COMMON_OPTIONS,
   ...['require', 'prefer', 'token', 'permissions', 'signal', 'timeoutMs', 'metadata', 'registries', 'allowPlaintext'],
-  ...['connectTimeoutMs', 'maxBackoffMs', 'idleTimeoutMs', 'numericSubject'],
+  ...['connectTimeoutMs', 'maxBackoffMs', 'idleTimeoutMs', 'numericSubject', 'waitForReady'],
 ];
 
 const WHERE = 'createClient';
@@ -105,7 +105,12 @@ export class Settings extends Runtime<ClientLimits> implements ClientPolicy {
     }
     this.constraints = constraintSet(options, 'the client');
     this.permissions = [...permissions];
-    this.callDefaults = { signal, timeoutMs, metadata: options.metadata && { ...options.metadata } };
+    this.callDefaults = {
+      signal,
+      timeoutMs,
+      waitForReady: options.waitForReady,
+      metadata: options.metadata && { ...options.metadata },
+    };
     this.registries = registries.map(registryEndpoint);
     this.allowPlaintext = allowPlaintext;
     checkType(options.numericSubject, 'boolean', `${WHERE}: numericSubject`);

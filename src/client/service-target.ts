@@ -1,16 +1,32 @@
 import { parseReference, type Reference } from '../references/reference.js';
 import { NO_ADDRESSES, type ServiceHints, type Target } from '../references/stub-state.js';
-import type { Endpoint } from '../transport/endpoint.js';
+import { invalidArgument } from '../support/options.js';
+import { parseEndpoint, type Endpoint } from '../transport/endpoint.js';
 import { malformed } from '../wire/problems.js';
 import { DESCRIBE_METHOD, serviceId } from '../wire/protocol.js';
 import type { Settings } from './options.js';
+import type { Resolver } from './platform.js';
 
 const FRESH_MS = 1000;
+const MAX_URLS = 64;
 
-/** A service, as one replica for each address of its host. Which server process answers there does not matter. */
-export function serviceTarget({ platform, clock, logger }: Settings, endpoint: Endpoint, name: string): Target {
-  const resolver = platform.resolverFor?.(endpoint, logger);
-  const only = [endpoint];
+/** The endpoints for what `client.service` was given, in one order and each once. */
+export function serviceEndpoints(urls: string | readonly string[]): Endpoint[] {
+  const list: readonly unknown[] = Array.isArray(urls) ? urls : [urls];
+  if (list.length === 0 || list.length > MAX_URLS) throw invalidArgument(`service takes 1 to ${MAX_URLS} URLs`);
+  const byUrl = new Map(Array.from(list, parseEndpoint).map((endpoint) => [endpoint.url, endpoint]));
+  const endpoints = [...byUrl.keys()].sort().map((url) => byUrl.get(url)!);
+  // Otherwise whoever can break a TLS connection could push calls onto a plain connection.
+  if (endpoints.some(({ tls }) => tls !== endpoints[0]!.tls)) {
+    throw invalidArgument('service: either all of the URLs use TLS, or none does');
+  }
+  return endpoints;
+}
+
+/** A service, as one replica for each address of its hosts. Which server process answers there does not matter. */
+export function serviceTarget(settings: Settings, urls: readonly Endpoint[], name: string): Target {
+  const { clock } = settings;
+  const resolver = resolverOf(settings, urls);
   const blank = { version: 1, server: '', object: serviceId(name), name, endpoints: [], methods: {} };
   const referenceWith = (hints: object): Reference => parseReference({ ...blank, ...hints }, 'on-use');
 
@@ -18,18 +34,20 @@ export function serviceTarget({ platform, clock, logger }: Settings, endpoint: E
     let endpoints: readonly Endpoint[] = [];
     let replicas: readonly Reference[] = [];
     return () => {
-      const current = resolver?.endpoints() ?? only;
+      const current = resolver?.endpoints() ?? urls;
       if (current === endpoints) return replicas;
       const known = new Map(replicas.map((each) => [each.endpoints[0], each]));
       return (replicas = (endpoints = current).map((at) => known.get(at) ?? { ...reference, endpoints: [at] }));
     };
   }
 
-  const shared = { reachedAt: NO_ADDRESSES, refresh: resolver && (() => resolver.refresh()) };
+  const replicaSet = JSON.stringify(['service', name, urls.map(({ url }) => url)]);
+  const shared = { replicaSet, reachedAt: NO_ADDRESSES, refresh: resolver && (() => resolver.refresh()) };
   const asking = replicasOf(referenceWith({ methods: { [DESCRIBE_METHOD]: { idempotent: true } } }));
   let references = replicasOf(referenceWith({}));
-  const service: ServiceHints & { learnedAt: number } = {
-    learnedAt: -Infinity,
+  const service: ServiceHints = {
+    learnedAt: undefined,
+    refreshedAt: -Infinity,
     async probe() {
       await resolver?.ready();
       return { ...shared, references: asking, service, isProbe: true };
@@ -47,9 +65,28 @@ export function serviceTarget({ platform, clock, logger }: Settings, endpoint: E
   };
   const refresh: Target['refresh'] = async (code) => {
     // The server may have dropped the requirement, and a call that is never sent would not learn of that.
-    if (code === 'UNSUPPORTED_CONSTRAINT' && clock.elapsed() - service.learnedAt > FRESH_MS)
-      service.learnedAt = -Infinity;
+    if (code === 'UNSUPPORTED_CONSTRAINT' && clock.elapsed() - (service.learnedAt ?? Infinity) > FRESH_MS)
+      service.learnedAt = undefined;
     await resolver?.refresh();
   };
   return { ...shared, references: () => references(), refresh, service };
+}
+
+/** Follows the addresses of all these hosts. Gives nothing if the client looks none of them up itself. */
+function resolverOf({ platform, logger }: Settings, urls: readonly Endpoint[]): Resolver | undefined {
+  const byUrl = urls.map((endpoint) => platform.resolverFor?.(endpoint, logger));
+  const resolvers = byUrl.filter((resolver) => resolver !== undefined);
+  if (resolvers.length === 0 || urls.length === 1) return resolvers[0];
+  let lists: (readonly Endpoint[])[] = [];
+  let all: readonly Endpoint[] = [];
+  return {
+    endpoints() {
+      if (resolvers.every((resolver, index) => resolver.endpoints() === lists[index])) return all;
+      lists = resolvers.map((resolver) => resolver.endpoints());
+      return (all = [...lists.flat(), ...urls.filter((_, index) => !byUrl[index])]);
+    },
+    // One host whose lookup hangs holds up no call. Until it has been resolved, it is dialled by name.
+    ready: () => Promise.race(resolvers.map((resolver) => resolver.ready())),
+    refresh: async () => void (await Promise.all(resolvers.map((resolver) => resolver.refresh()))),
+  };
 }

@@ -3,7 +3,7 @@ import type { ConstraintSet } from '../constraints/sourced.js';
 import type { ErrorCode } from '../errors.js';
 import type { Contract } from '../exports/contract.js';
 import type { SecureCallContext } from '../negotiation/context.js';
-import { checkPositive, invalidArgument, isRecord } from '../support/options.js';
+import { checkPositive, checkType, invalidArgument, isRecord } from '../support/options.js';
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Refusal } from '../wire/failure.js';
 import type { Reference } from './reference.js';
@@ -19,6 +19,8 @@ export interface CallOptions {
   signal?: AbortSignal;
   /** How long to wait for an answer, connecting included; `Infinity` waits for ever. Default: the client's. */
   timeoutMs?: number;
+  /** Whether a call that finds no server able to take it keeps trying until its deadline. Default: `false`. */
+  waitForReady?: boolean;
   /** Text that travels with each call, and that the method finds in `currentCall().metadata`. Default: none. */
   metadata?: Readonly<Record<string, string>>;
 }
@@ -36,6 +38,8 @@ export interface Hold {
 export interface Target {
   /** Several for replicas. The same list until it changes, and never empty. */
   references(): readonly Reference[];
+  /** Set if there can be replicas. Targets with the same text share what the client learns of them, and one retry budget. */
+  readonly replicaSet?: string;
   /** Looks the object up again, after a call has failed with this code. */
   refresh?(code: ErrorCode): Promise<void>;
   /** The address at which whoever supplied the references was reached, by the server id that it claimed. */
@@ -50,8 +54,10 @@ export interface Target {
 
 /** What a service's target has in place of a reference from its server: it learns the hints by asking. */
 export interface ServiceHints {
-  /** When it last learned them, on the clock's `elapsed` scale. */
-  readonly learnedAt: number;
+  /** When it last learned them, on the clock's `elapsed` scale. Absent while calls have to wait for them. */
+  learnedAt: number | undefined;
+  /** When it last began to fetch them in the background. */
+  refreshedAt: number;
   /** The target to ask, once the host name has been resolved. */
   probe(): Promise<Target>;
   learn(answer: unknown): void;
@@ -102,10 +108,17 @@ export function fixedTarget(reference: Reference, reachedAt = NO_ADDRESSES): Tar
 const MAX_METADATA_LENGTH = 8 * 1024;
 
 /** The names of the call options. A stub keeps each in its `options`, apart from `token`, which is among its terms. */
-export const CALL_OPTIONS: readonly (keyof CallOptions)[] = ['token', 'signal', 'timeoutMs', 'metadata'];
+export const CALL_OPTIONS: readonly (keyof CallOptions)[] = [
+  'token',
+  'signal',
+  'timeoutMs',
+  'waitForReady',
+  'metadata',
+];
 
-export function checkCallOptions({ signal, timeoutMs, metadata }: CallOptions, where: string): void {
+export function checkCallOptions({ signal, timeoutMs, waitForReady, metadata }: CallOptions, where: string): void {
   checkPositive(timeoutMs, `${where}: timeoutMs`);
+  checkType(waitForReady, 'boolean', `${where}: waitForReady`);
   if (signal !== undefined && !(signal instanceof AbortSignal)) {
     throw invalidArgument(`${where}: signal must be an AbortSignal`);
   }

@@ -121,10 +121,19 @@ export class Server {
     const argumentPool = new ArgumentPool(limits.maxArgumentBytes);
     const scheduler = (this.#scheduler = new Scheduler(runtime, undefined));
     const { maxConnectionAgeMs = Infinity } = options;
-    const services = { runtime, gatekeeper, authenticator, exports, argumentPool, scheduler, maxConnectionAgeMs };
+    const isReady = (): boolean => this.ready;
+    const services = {
+      isReady,
+      runtime,
+      gatekeeper,
+      authenticator,
+      exports,
+      argumentPool,
+      scheduler,
+      maxConnectionAgeMs,
+    };
     this.#table = new ConnectionTable(services, judge);
     const handshakes = (this.#handshakes = new Handshakes(limits, runtime.clock));
-    const isReady = (): boolean => this.ready;
     const { idleTimeoutMs = IDLE_TIMEOUT_MS } = options;
     if (options.http) this.#http = new HttpTable(services, judge, handshakes, { idleTimeoutMs, traceHeaders, isReady });
     const accepted = (): void => scheduler.budget.noteAccepted();
@@ -149,13 +158,14 @@ export class Server {
     return this.#listeners.map((listener) => listener.endpoint.url);
   }
 
-  /** What `/readyz` reports. Set it to `false` while warming up. It is `false` once the server is closing. */
+  /** What `/readyz` reports and clients are told. Set it to `false` while warming up. It is `false` once the server is closing. */
   get ready(): boolean {
     return this.#ready && !this.#closing;
   }
 
   set ready(ready: boolean) {
     this.#ready = ready;
+    for (const connection of this.#table.connections) connection.tellReady();
   }
 
   /** Makes the methods of a contract callable. Throws if no endpoint of this server could serve one of them. */
@@ -313,6 +323,7 @@ export class Server {
 
   async #close(graceMs: number): Promise<void> {
     const table = this.#table;
+    this.ready = false;
     const warn = (error: unknown): void => this.logger.warn({ error: printable(messageOf(error)) }, 'while closing');
     const tasks = [this.#exports.announceEnd(), ...[...this.#closingTasks].map((task) => task().catch(warn))];
     await this.#within(WITHDRAWAL_MS, Promise.all(tasks));

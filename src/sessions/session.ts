@@ -62,6 +62,7 @@ export class Session implements Link, Recipient {
   readonly #inbox: Inbox;
   readonly #heartbeat: Heartbeat;
   #idleSince = 0;
+  #awaitingPong: (() => void)[] | undefined;
 
   constructor(
     readonly runtime: Runtime,
@@ -126,7 +127,7 @@ export class Session implements Link, Recipient {
       case Kind.PING:
         return void this.outbox.write(Kind.PONG, 0, id);
       case Kind.PONG:
-        return;
+        return this.#endPings();
     }
     if (this.streams.handle(message) || this.end.control(message) || kind >= FIRST_IGNORABLE_KIND) return;
     const unknown: Refusal = { code: 'UNSUPPORTED_OPERATION', reason: 'unknown-kind', message: `unknown kind ${kind}` };
@@ -147,6 +148,13 @@ export class Session implements Link, Recipient {
     return elapsed - this.#idleSince;
   }
 
+  /** Resolves when the peer has answered a ping, or the session has ended. */
+  ping(): Promise<void> {
+    if (this.ended) return Promise.resolve();
+    this.outbox.write(Kind.PING, 0, 0);
+    return new Promise((resolve) => (this.#awaitingPong ??= []).push(resolve));
+  }
+
   beat(): void {
     this.#heartbeat.beat(() => this.#drop(SILENT));
   }
@@ -161,6 +169,10 @@ export class Session implements Link, Recipient {
     this.#finish(why, false);
   }
 
+  #endPings(): void {
+    for (const resolve of this.#awaitingPong?.splice(0) ?? []) resolve();
+  }
+
   /** Ends it without a word to a peer that would not hear one. */
   #drop(why: Refusal): void {
     this.#finish(why, false);
@@ -172,6 +184,7 @@ export class Session implements Link, Recipient {
     if (this.ended) return;
     this.ended = why;
     this.outbox.closed = true;
+    this.#endPings();
     this.references.lose(why);
     this.#inbox.stop();
     this.channel.close(true);

@@ -23,6 +23,7 @@ export const Kind = {
   CLOSE: 17,
   HELLO: 18,
   SHAPE: 19,
+  READY: 128,
   CONFIRM: 136,
   CONFIRMED: 137,
 } as const;

@@ -46,6 +46,7 @@ const send = (failure: Failure, facts: Partial<SendFailure> = {}): SendFailure =
   renewed: false,
   renegotiated: false,
   connected: true,
+  canFailOver: false,
   ...facts,
 });
 
@@ -55,6 +56,10 @@ const UNREACHABLE = failure('CONNECT_FAILED', { reason: 'unreachable' });
 const CLOSING = failure('UNAVAILABLE', { reason: 'shutting-down' });
 const EXPIRED = failure('UNAUTHENTICATED', { reason: 'token-expired' });
 const WITH_HINTS = failure('UNSUPPORTED_CONSTRAINT', { hints: {} });
+const OVERLOADED = failure('UNAVAILABLE', { reason: 'overloaded' });
+const TOO_OFTEN = failure('LIMIT_EXCEEDED', { reason: 'calls-per-second' });
+const FULL = failure('LIMIT_EXCEEDED', { reason: 'max-calls' });
+const FAIL_FAST = { waitForReady: false, isNamed: true };
 const STALE: FailedAttempt = { stage: 'stale', failure: failure('UNAVAILABLE') };
 
 // prettier-ignore
@@ -76,7 +81,16 @@ const TABLE: [string, FailedAttempt, Decision][] = [
   ['a second refusal with hints', send(WITH_HINTS, { renegotiated: true }), 'skip-credential'],
   ['a credential that has lapsed', send(EXPIRED), 'renew-credential'],
   ['a renewed credential that is refused too', send(EXPIRED, { renewed: true }), 'skip-credential'],
-  ['a caller who is denied', send(failure('ACCESS_DENIED')), 'skip-credential'],
+  ['a caller who is denied', send(failure('ACCESS_DENIED'), { canFailOver: true }), 'skip-credential'],
+  ['a caller who calls too often', send(TOO_OFTEN, { canFailOver: true }), 'fail'],
+  ['an overloaded replica', send(OVERLOADED, { canFailOver: true }), 'fail-over'],
+  ['a closing replica', send(CLOSING, { canFailOver: true }), 'fail-over'],
+  ['a replica with too many calls', send(FULL, { canFailOver: true }), 'fail-over'],
+  ['a replica whose audit fails', send(failure('UNAVAILABLE', { reason: 'audit-failed' }), { canFailOver: true }), 'fail-over'],
+  ['a replica whose authorize throws', send(failure('UNAVAILABLE', { reason: 'authorize-failed' }), { canFailOver: true }), 'fail-over'],
+  ['an overloaded replica, with no other or no budget', send(OVERLOADED), 'fail'],
+  ['an overloaded replica that has read from a stream', send(OVERLOADED, { canFailOver: true, consumed: true }), 'fail'],
+  ['a method whose own call met overload', send(failure('DOWNSTREAM_FAILED', { reason: 'overloaded', outcome: 'ran' }), { canFailOver: true }), 'fail'],
 
   ['a client that closed while connecting', connect(failure('CANCELLED')), 'fail'],
   ['a full table of logins', connect(failure('LIMIT_EXCEEDED', { reason: 'max-logins' })), 'fail'],
@@ -109,14 +123,43 @@ const BUDGETED: [Decision, number, FailedAttempt, Decision][] = [
   ['look-up', 3, pick(UNREACHABLE, { canLookUp: true }), 'fail'],
 ];
 
+// prettier-ignore
+const WAITING: [string, FailedAttempt, Decision][] = [
+  ['waits for a server that is down', pick(UNREACHABLE), 'start-over'],
+  ['waits for an object to appear', pick(failure('NO_SUCH_OBJECT')), 'start-over'],
+  ['waits for an overloaded server', send(OVERLOADED), 'start-over'],
+  ['waits for room among the calls', send(FULL), 'start-over'],
+  ['tries another replica before it waits', send(OVERLOADED, { canFailOver: true }), 'fail-over'],
+  ['does not send again what may have run', send(CUT_OFF), 'fail'],
+  ['does not send again what has read from a stream', send(OVERLOADED, { consumed: true }), 'fail'],
+  ['does not wait for a denial to pass', pick(failure('ACCESS_DENIED')), 'fail'],
+  ['does not wait for callsPerSecond', send(TOO_OFTEN), 'fail'],
+];
+
+describe('a call with waitForReady', () => {
+  const WAITS = { waitForReady: true, isNamed: true };
+
+  it.each(WAITING)('%s', (_, attempt, decision) => {
+    expect(afterFailure(attempt, {}, WAITS)).toBe(decision);
+  });
+
+  it('goes on repeating an idempotent call', () => {
+    expect(afterFailure(send(CUT_OFF, { repeatable: true }), { repeat: 2 }, WAITS)).toBe('start-over');
+  });
+
+  it('does not wait for an object that has no name', () => {
+    expect(afterFailure(pick(failure('NO_SUCH_OBJECT')), {}, { ...WAITS, isNamed: false })).toBe('fail');
+  });
+});
+
 describe('what a call does after a failure', () => {
   it.each(TABLE)('%s', (_, attempt, decision) => {
-    expect(afterFailure(attempt, {})).toBe(decision);
+    expect(afterFailure(attempt, {}, FAIL_FAST)).toBe(decision);
   });
 
   it.each(BUDGETED)('may %s %i times, whatever it has spent on other failures', (decision, times, attempt, then) => {
     const others: Spent = Object.fromEntries(BUDGETED.map(([each]) => [each, Infinity]));
-    expect(afterFailure(attempt, { ...others, [decision]: times - 1 })).toBe(decision);
-    expect(afterFailure(attempt, { [decision]: times })).toBe(then);
+    expect(afterFailure(attempt, { ...others, [decision]: times - 1 }, FAIL_FAST)).toBe(decision);
+    expect(afterFailure(attempt, { [decision]: times }, FAIL_FAST)).toBe(then);
   });
 });

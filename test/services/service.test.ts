@@ -99,7 +99,7 @@ describe('client.service', () => {
     await server.unexportObject(ref);
     server.exportObject(who, { ...options, prefer: ['ClientAuthentication.NO'] });
     await clock.advance(60_000);
-    expect(await stub.who()).toBe(false);
+    await expect.poll(() => stub.who()).toBe(false);
   });
 
   it('learns that a requirement which it cannot meet has been dropped', async () => {

@@ -99,7 +99,7 @@ async function examineReplica(endpoint: Endpoint, name: string, setup: Setup): P
 
 async function serviceStep(endpoint: Endpoint, name: string, { client }: Setup): Promise<Result> {
   const core = coreOf(client)!;
-  const target = serviceTarget(core.settings, endpoint, name);
+  const target = serviceTarget(core.settings, [endpoint], name);
   try {
     await core.learnHints(stubState(target, core, OWN_TERMS));
     const { size } = target.references()[0]!.methods;

@@ -81,6 +81,8 @@ export class ClientConnection implements End {
   welcome!: Welcome;
   /** Whether new calls may use it. */
   usable = false;
+  /** What the server last said of its `ready`. */
+  serverIsReady = true;
   /** It was retired only for its age, so the objects that its server returned over it are still called over it. */
   isAged = false;
   /** Its endpoint, as the references that arrive over it have it. */
@@ -124,9 +126,14 @@ export class ClientConnection implements End {
     this.workChanged();
   }
 
+  ping(): Promise<void> {
+    return this.session.ping();
+  }
+
   control(message: Message): boolean {
     if (message.kind === Kind.WELCOME) this.#welcomed(message.head());
     else if (message.kind === Kind.LOGGED_IN) this.logins.answered(message);
+    else if (message.kind === Kind.READY) this.serverIsReady = message.head() !== false;
     else if (message.kind === Kind.GOAWAY) this.retire(parseFailure(message.head()));
     else return false;
     return true;
@@ -204,8 +211,10 @@ export class ClientConnection implements End {
     outbox.heed(head);
     const { maxMessageBytes } = runtime.limits;
     const flags = outbox.peerFlags;
+    this.serverIsReady = head.ready !== false;
+    const wantsReady = typeof head.ready === 'boolean' && { ready: true };
     if (flags || maxMessageBytes !== DEFAULT_MAX_MESSAGE_BYTES) {
-      outbox.write(Kind.HELLO, 0, 0, pack({ limits: { maxMessageBytes }, ...offer(flags) }));
+      outbox.write(Kind.HELLO, 0, 0, pack({ limits: { maxMessageBytes }, ...offer(flags), ...wantsReady }));
     }
     this.usable = true;
     this.openedAt = runtime.clock.elapsed();

@@ -29,10 +29,14 @@ export type Decision =
   | 'skip-address'
   /** The call tries the other replicas. */
   | 'skip-replica'
+  /** The replica refused the call for a cause of its own, so the call spends a retry on the other replicas. */
+  | 'fail-over'
   /** No candidate is left, so the name is looked up again. */
   | 'look-up'
   /** No candidate is left until an address's backoff ends, so the call waits for that. */
-  | 'wait';
+  | 'wait'
+  /** The call would fail, but has `waitForReady`, so it backs off and then tries everything again. */
+  | 'start-over';
 
 /** How often one call may take a decision. Each decision that is not listed uses up something that is finite. */
 export const BUDGETS = { repeat: 2, resend: 5, reconnect: 5, redial: 3, replan: 20, 'look-up': 3 } as const;
@@ -84,10 +88,19 @@ export interface SendFailure {
   readonly renegotiated: boolean;
   /** The connection still takes calls. */
   readonly connected: boolean;
+  /** Another replica is left to try, and the retry budget of the service or name is not empty. */
+  readonly canFailOver: boolean;
 }
 
 /** A failure, with the facts that decide what follows from it. */
 export type FailedAttempt = PickFailure | ConnectFailure | StaleFailure | SendFailure;
+
+/** What holds for all the attempts of a call. */
+export interface CallPolicy {
+  readonly waitForReady: boolean;
+  /** The call is to a service or a name, so an object that is missing now may appear. */
+  readonly isNamed: boolean;
+}
 
 /** The codes after which a name may lead somewhere better. */
 const MAY_HAVE_MOVED: readonly ErrorCode[] = [
@@ -98,9 +111,22 @@ const MAY_HAVE_MOVED: readonly ErrorCode[] = [
   'UNSUPPORTED_CONSTRAINT',
 ];
 const CREDENTIAL_REFUSED: readonly ErrorCode[] = ['UNAUTHENTICATED', 'ACCESS_DENIED', 'UNSUPPORTED_CONSTRAINT'];
+const REPLICAS_OWN: readonly Failure['reason'][] = [
+  'overloaded',
+  'shutting-down',
+  'max-calls',
+  'audit-failed',
+  'authorize-failed',
+];
 const BRIEF_BACKOFF_MS = 1000;
 
-export function afterFailure(attempt: FailedAttempt, spent: Spent): Decision {
+export function afterFailure(attempt: FailedAttempt, spent: Spent, call: CallPolicy): Decision {
+  const decision = afterStage(attempt, spent);
+  const waits = decision === 'fail' && call.waitForReady && mayPass(attempt.failure, call);
+  return waits && (attempt.stage !== 'send' || isSafeToSendAgain(attempt)) ? 'start-over' : decision;
+}
+
+function afterStage(attempt: FailedAttempt, spent: Spent): Decision {
   switch (attempt.stage) {
     case 'pick':
       return afterPick(attempt, spent);
@@ -133,11 +159,8 @@ function afterConnect(attempt: ConnectFailure, spent: Spent): Decision {
 function afterSend(attempt: SendFailure, spent: Spent): Decision {
   const { failure } = attempt;
   const { code, outcome, thrown, hints } = failure;
-  if (attempt.consumed || outcome === 'ran') return 'fail';
-  if (outcome === 'unknown') {
-    const wasCutOff = !thrown && (code === 'CONNECTION_LOST' || code === 'UNAVAILABLE');
-    return wasCutOff && attempt.repeatable && mayTake('repeat', spent) ? 'repeat' : 'fail';
-  }
+  if (!isSafeToSendAgain(attempt)) return 'fail';
+  if (outcome === 'unknown') return mayTake('repeat', spent) ? 'repeat' : 'fail';
   // Only a registry's methods throw with the outcome `not-run`.
   if (thrown) return code === 'UNAVAILABLE' ? 'skip-replica' : 'fail';
   if (code === 'NO_SUCH_OBJECT') return 'skip-replica';
@@ -145,7 +168,25 @@ function afterSend(attempt: SendFailure, spent: Spent): Decision {
     if (hints !== undefined) return attempt.renegotiated ? 'skip-credential' : 'renegotiate';
     return code === 'UNAUTHENTICATED' && !attempt.renewed ? 'renew-credential' : 'skip-credential';
   }
-  return !attempt.connected && mayTake('resend', spent) ? 'resend' : 'fail';
+  if (!attempt.connected) return mayTake('resend', spent) ? 'resend' : 'fail';
+  return isReplicasOwn(failure) && attempt.canFailOver ? 'fail-over' : 'fail';
+}
+
+/** No call is sent twice unless this holds. */
+function isSafeToSendAgain({ failure: { code, outcome, thrown }, consumed, repeatable }: SendFailure): boolean {
+  const wasCutOff = outcome === 'unknown' && !thrown && (code === 'CONNECTION_LOST' || code === 'UNAVAILABLE');
+  return !consumed && (outcome === 'not-run' || (wasCutOff && repeatable));
+}
+
+/** Whether waiting could help. No refusal of the caller is among these, and `callsPerSecond` is not. */
+function mayPass({ code, reason }: Failure, { isNamed }: CallPolicy): boolean {
+  if (code === 'NO_SUCH_OBJECT') return isNamed;
+  return code === 'CONNECT_FAILED' || code === 'CONNECTION_LOST' || code === 'UNAVAILABLE' || reason === 'max-calls';
+}
+
+/** Whether a replica refused the call for a cause that another replica need not share. */
+export function isReplicasOwn({ reason, outcome, thrown }: Failure): boolean {
+  return outcome === 'not-run' && !thrown && REPLICAS_OWN.includes(reason);
 }
 
 /** Whether admission turned the call away for who it came from, or for how it came. */

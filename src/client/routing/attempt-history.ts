@@ -1,7 +1,8 @@
 import type { OutgoingCall } from '../../calls/outgoing-call.js';
-import type { ErrorCode } from '../../errors.js';
+import type { ErrorCode, RemoteError } from '../../errors.js';
 import type { Reference } from '../../references/reference.js';
-import type { Failure } from '../../wire/failure.js';
+import { labelOf } from '../../transport/endpoint.js';
+import { failureOf, type Failure } from '../../wire/failure.js';
 import type { ConnectFailure, PickFailure, SendFailure, Spent, StaleFailure } from './after-failure.js';
 import { rejectionOf, type RejectedCredential } from './fallback-warning.js';
 import type { Candidate } from './plan.js';
@@ -16,18 +17,40 @@ export type AttemptFailure = { readonly cause?: unknown } & (
 
 /** What one call remembers of its attempts. It notes each failure, and gathers the facts for `afterFailure`. */
 export class AttemptHistory {
-  readonly spent: Spent = {};
+  spent: Spent = {};
   /** The keys of the candidates whose credential has been renewed. */
   readonly renewed = new Set<string>();
   readonly renegotiated = new Set<Replica>();
   lastLookUp: { references: readonly Reference[]; code: ErrorCode } | undefined;
   lastFailure: Failure | undefined;
   rejected: RejectedCredential | undefined;
+  /** The first sending that may have run. */
+  #inDoubt: { failure: Failure; address: string } | undefined;
 
   constructor(
     private readonly routing: Routing,
     private readonly call: OutgoingCall,
   ) {}
+
+  /** Gives the call fresh budgets, and keeps count of how often it has done so. */
+  startOver(): void {
+    this.spent = { 'start-over': this.spent['start-over'] };
+    this.lastLookUp = undefined;
+  }
+
+  /** A later failure alone would suggest that a call which may have run never got through. */
+  withFirstSending(failure: Failure): Failure {
+    const first = this.#inDoubt;
+    if (!first || first.failure === failure || failure.thrown) return failure;
+    const earlier = `it was first sent to ${first.address}, where it may have run: ${first.failure.message}`;
+    return { ...failure, message: `${failure.message}; ${earlier}` };
+  }
+
+  /** The request for a service's hints has made attempts of its own, and has failed. */
+  hintsFailed(error: RemoteError): AttemptFailure {
+    const failure = (this.lastFailure = failureOf(error, 'not-run'));
+    return { stage: 'pick', failure, cause: error.cause, canLookUp: false, canWait: false, retryAt: undefined };
+  }
 
   pickFailed(failure: Failure, backoffEnd: number | undefined): AttemptFailure {
     const { stub, deadline } = this.call;
@@ -68,7 +91,9 @@ export class AttemptHistory {
     { candidate, subchannel }: ReadySubchannel,
     failure: Failure,
     cause: unknown,
+    canFailOver: boolean,
   ): AttemptFailure {
+    if (failure.outcome === 'unknown') this.#inDoubt ??= { failure, address: labelOf(candidate.endpoint) };
     this.#note(candidate, failure);
     return {
       stage: 'send',
@@ -80,6 +105,7 @@ export class AttemptHistory {
       repeatable: replica.hints?.idempotent === true,
       renewed: this.renewed.has(candidate.key),
       renegotiated: this.renegotiated.has(replica),
+      canFailOver,
       connected: subchannel.connection.usable,
     };
   }

@@ -6,13 +6,13 @@ import { failureOf, type Failure } from '../../wire/failure.js';
 import { addressOf } from '../connections/pool.js';
 import type { Candidate, Plan } from './plan.js';
 import type { ReadySubchannel, Replica, Route, Routing } from './route.js';
-import { subchannelFor, type Subchannel } from './subchannel.js';
+import { connectionFor, subchannelFor, type Subchannel } from './subchannel.js';
 
 export type PickResult =
   /** The subchannel is open, and has been checked against the call's constraints. */
   | { readonly kind: 'ready'; readonly replica: Replica; readonly ready: ReadySubchannel }
   | { readonly kind: 'failed'; readonly replica: Replica; readonly candidate: Candidate; readonly failure: Failure }
-  /** The candidate was slow to connect, or met fewer preferences than it promised. The next pick tries another. */
+  /** The candidate was slow to connect, was not ready, or met fewer preferences than it promised. The next pick tries another. */
   | { readonly kind: 'postponed' }
   /** Nothing can be tried now. At `retryAt`, an address's backoff ends. */
   | { readonly kind: 'exhausted'; readonly failure: Failure; readonly retryAt: number | undefined };
@@ -51,7 +51,7 @@ export class Picker {
     private readonly routing: Routing,
     private readonly stub: StubState,
     private readonly route: Route,
-    private first: Replica,
+    private first: Replica | undefined,
   ) {}
 
   /** `call` is asked whether it has ended, so that nothing is opened for a call that nobody waits for. */
@@ -61,7 +61,9 @@ export class Picker {
     if (call.settled) return { kind: 'postponed' };
     const { replica, plan, candidate } = selected;
     const { pool, planner } = this.routing;
+    const wasNotReady = replica.load?.health.isNotReady;
     let subchannel: Subchannel | undefined;
+    this.first = replica;
     try {
       const opening = subchannelFor(candidate, pool);
       subchannel = await this.#unlessSilent(selected, this.#inTime(selected, opening));
@@ -70,7 +72,18 @@ export class Picker {
       return { kind: 'failed', replica, candidate, failure: failureOf(error, 'not-run') };
     }
     if (!subchannel || this.#postponeIfWorse(selected, subchannel)) return { kind: 'postponed' };
+    if (!wasNotReady && this.#leaveIfNotReady(replica, subchannel)) return { kind: 'postponed' };
     return { kind: 'ready', replica, ready: { subchannel, candidate, plan, until: plan.validUntil } };
+  }
+
+  hasReplicaBeside(replica: Replica): boolean {
+    return this.route.replicas(this.stub, this.routing).some((other) => other !== replica && !this.#skipped.has(other));
+  }
+
+  /** Forgets what has failed. A call that has met TLS still takes no plain connection. */
+  startOver(): void {
+    for (const table of [this.#skipped, this.#postponed, this.#passedOver, this.#waited]) table.clear();
+    this.first = undefined;
   }
 
   skipReplica(replica: Replica, failure: Failure): void {
@@ -92,7 +105,7 @@ export class Picker {
   }
 
   async #select(): Promise<Selection | PickResult> {
-    const replicas = this.route.replicas(this.stub);
+    const replicas = this.route.replicas(this.stub, this.routing);
     const search: Search = { failures: [], inBackoff: [] };
     for (const replica of this.#inOrder(replicas)) {
       const selected = await this.#selectOn(replica, replicas.length > 1, search);
@@ -101,11 +114,16 @@ export class Picker {
     return this.#selectInBackoff(search);
   }
 
-  #inOrder(replicas: readonly Replica[]): Replica[] {
-    const start = replicas.includes(this.first) ? replicas.indexOf(this.first) : this.route.turn % replicas.length;
-    const inTurn = [...replicas.slice(start), ...replicas.slice(0, start)];
-    const last = [...this.#passedOver].filter((replica) => replicas.includes(replica));
-    return [...inTurn.filter((replica) => !this.#passedOver.has(replica)), ...last];
+  *#inOrder(replicas: readonly Replica[]): Generator<Replica> {
+    const given = new Set<Replica>();
+    const isLeftOut = (replica: Replica): boolean => given.has(replica) || this.#passedOver.has(replica);
+    const { first, route } = this;
+    let replica = first && replicas.includes(first) && !isLeftOut(first) ? first : route.nextReplica(isLeftOut);
+    for (; replica; replica = route.nextReplica(isLeftOut)) {
+      given.add(replica);
+      yield replica;
+    }
+    yield* [...this.#passedOver].filter((each) => replicas.includes(each));
   }
 
   async #selectOn(replica: Replica, hasOthers: boolean, search: Search): Promise<Selection | undefined> {
@@ -130,7 +148,7 @@ export class Picker {
       if (!backoff || (mayDial && !hasOthers)) return { replica, plan, candidate: this.#orConnected(plan, candidate) };
       // While other replicas answer, no call waits to learn whether this replica is back.
       if (mayDial && !search.inBackoff.some((each) => each.replica === replica))
-        pool.obtain(candidate).catch(() => undefined);
+        connectionFor(candidate, pool).catch(() => undefined);
       search.inBackoff.push({ replica, plan, candidate });
     }
     if (plan.tokenProblem) search.failures.push(failureOf(plan.tokenProblem, 'not-run'));
@@ -185,10 +203,12 @@ export class Picker {
     });
   }
 
-  /** An address that DNS still lists may belong to nothing, and stay silent. Its dial goes on while the next is tried. */
+  /** A replica may hang, or its address belong to nothing. The opening goes on while the next replica is tried. */
   #unlessSilent({ replica, candidate }: Selection, opening: Promise<Subchannel | undefined>): typeof opening {
     const { pool, settings } = this.routing;
-    if (!candidate.endpoint.address || pool.find(candidate)) return opening;
+    const health = replica.load?.health;
+    // A host's only address may be replaced in DNS while it stays silent.
+    if (!health && (!candidate.endpoint.address || pool.find(candidate))) return opening;
     opening.then(
       () => this.#passedOver.delete((this.first = replica)),
       (error: RemoteError) => {
@@ -199,10 +219,20 @@ export class Picker {
     return new Promise((resolve, reject) => {
       const cancel = settings.clock.after(NEXT_REPLICA_AFTER_MS, () => {
         this.#passOver(replica);
+        // A login may be slow through one user's token, so the replica is judged by its connection alone.
+        health?.avoidUntil(() => pool.find(candidate)?.ping() ?? connectionFor(candidate, pool));
         resolve(undefined);
       });
       opening.finally(cancel).then(resolve, reject);
     });
+  }
+
+  /** The balancer learns from a new connection that its server is not ready, and then picks again. */
+  #leaveIfNotReady({ load }: Replica, { connection }: Subchannel): boolean {
+    if (!load || connection.serverIsReady || !connection.usable) return false;
+    load.health.connection = connection;
+    this.first = undefined;
+    return true;
   }
 
   #passOver(replica: Replica): void {

@@ -5,8 +5,10 @@ import { hintsToJSON } from '../../exports/hints.js';
 import type { Ambient } from '../../exports/inherited.js';
 import { hintsOf, parseHints, parseIssuers, type Hints, type Reference } from '../../references/reference.js';
 import type { StubState } from '../../references/stub-state.js';
+import { remember } from '../../support/remember.js';
 import type { Pool } from '../connections/pool.js';
 import type { Settings } from '../options.js';
+import { Balancer, firstTurn, type Cursor, type MethodLoad } from './balancer.js';
 import type { FallbackWarnings } from './fallback-warning.js';
 import type { CachedPlan, Candidate, Plan, Planner, ReplicaHints } from './plan.js';
 import { SendOrder } from './send-order.js';
@@ -19,6 +21,8 @@ export interface Routing {
   readonly pool: Pool;
   /** Calls that have no subchannel yet. */
   readonly waiting: Set<OutgoingCall>;
+  /** By the target's `replicaSet`. */
+  readonly balancers: Map<string, Balancer>;
   readonly fallbackWarnings: FallbackWarnings;
   learnHints(stub: StubState, route: Route, call: OutgoingCall): Promise<void>;
 }
@@ -40,6 +44,8 @@ export class Replica implements ReplicaHints {
   /** The head of a call on the ready subchannel, which is the same from call to call. */
   head: { bytes: Uint8Array; ready: ReadySubchannel; timeoutMs: number } | undefined;
   plan: CachedPlan | undefined;
+  /** Set while there are other replicas. */
+  load: MethodLoad | undefined;
 
   constructor(
     readonly reference: Reference,
@@ -63,13 +69,15 @@ export class Replica implements ReplicaHints {
 }
 
 /** How one method of a stub is called under one set of constraints. */
-export class Route {
+export class Route implements Cursor {
+  /** Set while there are several replicas. */
+  balancer: Balancer | undefined;
   /** The request for a service's hints that its calls are waiting for. */
   learning: Promise<void> | undefined;
   #references: readonly Reference[] | undefined;
   #replicas: readonly Replica[] = [];
-  // Clients that start together should not all begin with the same replica.
-  turn = Math.floor(Math.random() * 1024);
+  #loads: readonly MethodLoad[] = [];
+  turn = firstTurn();
 
   constructor(
     readonly method: string,
@@ -78,20 +86,40 @@ export class Route {
   ) {}
 
   /** One for each replica. */
-  replicas({ target }: StubState): readonly Replica[] {
+  replicas({ target }: StubState, routing: Routing): readonly Replica[] {
     const references = target.references();
     if (references !== this.#references) {
       const known = new Map(this.#replicas.map((each) => [each.reference, each]));
       this.#replicas = references.map((each) => known.get(each) ?? new Replica(each, this.method));
       this.#references = references;
+      this.balancer = references.length > 1 ? balancerOf(routing, target.replicaSet!) : undefined;
+      this.#loads = this.balancer?.track(references).map((health) => health.loadOf(this.method)) ?? [];
+      this.#replicas.forEach((replica, index) => (replica.load = this.#loads[index]));
     }
     return this.#replicas;
   }
 
-  /** Counts up, so that calls go round the replicas. */
-  nextTurn(): number {
-    return (this.turn = (this.turn + 1) & 0x3fffffff);
+  /** The replica that a new call tries first. */
+  firstReplica(stub: StubState, routing: Routing): Replica {
+    const replicas = this.replicas(stub, routing);
+    return replicas[this.balancer?.pick(this.#loads, this) ?? 0]!;
   }
+
+  /** The replica that a call tries next, if any is not left out. */
+  nextReplica(isLeftOut: (replica: Replica) => boolean): Replica | undefined {
+    const { balancer } = this;
+    const replicas = this.#replicas;
+    if (!balancer) return replicas.find((replica) => !isLeftOut(replica));
+    return replicas[balancer.pick(this.#loads, balancer.retryCursor, (index) => isLeftOut(replicas[index]!))];
+  }
+}
+
+const MAX_BALANCERS = 1024;
+
+function balancerOf({ balancers, settings }: Routing, replicaSet: string): Balancer {
+  const balancer = balancers.get(replicaSet) ?? new Balancer(settings.clock);
+  remember(balancers, replicaSet, balancer, MAX_BALANCERS);
+  return balancer;
 }
 
 /** The routes of the stubs that share one cache: by the key of the `constrained` scope, and then by method. */

@@ -5,11 +5,13 @@ import type { Scope } from '../../calls/scope.js';
 import { messageOf, RemoteError } from '../../errors.js';
 import { CALLBACK_DEFAULTS } from '../../exports/inherited.js';
 import type { CallOptions, StubState } from '../../references/stub-state.js';
+import { backoffMs } from '../../support/backoff.js';
 import { errorOf, failureOf, type Failure } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
 import { CLIENT_CLOSED } from '../connections/connection.js';
 import { afterFailure, refusesCredential, type Decision } from './after-failure.js';
 import { AttemptHistory, type AttemptFailure } from './attempt-history.js';
+import type { RetryBudget, Sending } from './balancer.js';
 import { Picker } from './picker.js';
 import { routeOf, type ReadySubchannel, type Replica, type Route, type Routing } from './route.js';
 import type { Place } from './send-order.js';
@@ -17,6 +19,7 @@ import { discardCredential, isUsable } from './subchannel.js';
 
 // After this long, a better candidate that was refused is tried again.
 const FALLBACK_MS = 5000;
+const FIRST_BACKOFF_MS = 50;
 // A client answers to no admission of its own.
 const UNCONDITIONAL: Standing = { peerPrincipals: [], problem: () => undefined };
 
@@ -28,6 +31,9 @@ export class RoutedCall extends OutgoingCall {
   #replica: Replica | undefined;
   /** The subchannel that the call is on. */
   #ready: ReadySubchannel | undefined;
+  // Only a call with several replicas has these.
+  #budget: RetryBudget | undefined;
+  #sending: Sending | undefined;
   // A call that takes the ready subchannel and succeeds needs none of these.
   #lazyHistory: AttemptHistory | undefined;
   #lazyPicker: Picker | undefined;
@@ -50,31 +56,35 @@ export class RoutedCall extends OutgoingCall {
   }
 
   get #picker(): Picker {
-    return (this.#lazyPicker ??= new Picker(this.routing, this.stub, this.#route, this.#replica!));
+    return (this.#lazyPicker ??= new Picker(this.routing, this.stub, this.#route, this.#replica));
   }
 
   protected dispatch(): void {
     this.routing.pool.retireIfFrozen();
-    const { order } = this.#route;
-    const replicas = this.#route.replicas(this.stub);
-    const replica = (this.#replica = replicas[this.#route.nextTurn() % replicas.length]!);
+    const replica = (this.#replica = this.#route.firstReplica(this.stub, this.routing));
+    const { order, balancer } = this.#route;
+    this.#joinBudget();
     const { ready } = replica;
     const holds = ready && this.startedAt < ready.until && this.#isCurrent(ready);
     if (holds && order.isEmpty && !lapseOf(this.stub.terms, this.runtime.clock)) {
       return this.#send(replica, ready, this.#headOn(replica, ready));
     }
     // Calls that are spread over replicas have no order to keep.
-    if (replicas.length === 1) this.#place = order.join();
+    if (!balancer) this.#place = order.join();
     void this.#attemptUntilSent(undefined);
   }
 
   /** The attempt loop. It ends when the call has been sent or has failed, and `failed` enters it again. */
   async #attemptUntilSent(failed: AttemptFailure | undefined): Promise<void> {
-    const { spent } = this.#history;
+    const history = this.#history;
+    const { options, target } = this.stub;
+    const waitForReady = options.waitForReady ?? this.routing.settings.callDefaults.waitForReady ?? false;
+    const policy = { waitForReady, isNamed: target.refresh !== undefined };
     try {
       do {
         if (failed) {
-          const decision = afterFailure(failed, spent);
+          const { spent } = history;
+          const decision = afterFailure(failed, spent, policy);
           spent[decision] = (spent[decision] ?? 0) + 1;
           const wait = this.#apply(decision, failed);
           if (wait) await wait;
@@ -92,8 +102,15 @@ export class RoutedCall extends OutgoingCall {
     const { service, isProbe } = this.stub.target;
     this.#joinWaiting();
     while (!this.settled) {
-      if (service && !isProbe) await this.routing.learnHints(this.stub, this.#route, this);
+      try {
+        if (service && !isProbe) await this.routing.learnHints(this.stub, this.#route, this);
+      } catch (error) {
+        if (!(error instanceof RemoteError)) throw error;
+        return this.#history.hintsFailed(error);
+      }
       const pick = await this.#picker.pick(this);
+      // A service's replicas are known only once its host name has been resolved.
+      if (!this.settled) this.#joinBudget();
       switch (pick.kind) {
         case 'postponed':
           continue;
@@ -115,10 +132,14 @@ export class RoutedCall extends OutgoingCall {
     const { renewed, renegotiated } = this.#history;
     const { failure } = failed;
     if (decision === 'fail') return void this.#giveUp(failed);
+    if (decision === 'start-over') return this.#startOver();
     if (failed.stage === 'stale') return undefined;
     if (failed.stage === 'pick') return this.#waitForChange(decision === 'look-up', failure, failed.retryAt);
     const { replica, candidate } = failed;
     switch (decision) {
+      case 'fail-over':
+        this.#budget!.spend();
+        return void picker.skipReplica(replica, failure);
       case 'skip-replica':
         return void picker.skipReplica(replica, failure);
       case 'skip-address':
@@ -141,6 +162,15 @@ export class RoutedCall extends OutgoingCall {
     this.reject(failure, cause);
   }
 
+  #startOver(): Promise<void> {
+    const { clock, maxBackoffMs } = this.routing.settings;
+    const waitMs = backoffMs(this.#history.spent['start-over']!, FIRST_BACKOFF_MS, maxBackoffMs);
+    this.#joinWaiting();
+    this.#history.startOver();
+    this.#picker.startOver();
+    return new Promise((resume) => (this.#cancelWait = clock.after(waitMs, resume, true)));
+  }
+
   /** Waits for the name to be looked up again or for a backoff to end, whichever comes first. */
   async #waitForChange(lookUp: boolean, { code }: Failure, retryAt: number | undefined): Promise<void> {
     const { target } = this.stub;
@@ -156,11 +186,19 @@ export class RoutedCall extends OutgoingCall {
 
   override succeeded(result: unknown): void {
     this.#keepSubchannel();
+    this.#endSending(undefined);
+    this.#leaveBudget();
     super.succeeded(result);
+  }
+
+  override reject(failure: Failure, detail?: unknown): void {
+    this.#endSending(failure);
+    super.reject(this.#lazyHistory?.withFirstSending(failure) ?? failure, detail);
   }
 
   override failed(failure: Failure, thrown?: unknown): void {
     const ready = this.#ready!;
+    this.#endSending(failure);
     if (failure.outcome === 'ran') this.#keepSubchannel();
     if (failure.outcome === 'unknown') this.mayHaveRun = true;
     this.#picker.reached(ready.candidate);
@@ -171,7 +209,8 @@ export class RoutedCall extends OutgoingCall {
       if (!(error instanceof RemoteError)) throw error;
       return this.reject(failureOf(error, failure.outcome));
     }
-    const failed = this.#history.sendFailed(this.#replica!, ready, failure, thrown);
+    const canFailOver = this.#budget?.hasRetry === true && this.#picker.hasReplicaBeside(this.#replica!);
+    const failed = this.#history.sendFailed(this.#replica!, ready, failure, thrown, canFailOver);
     this.takeBack();
     this.#leaveSubchannel();
     void this.#attemptUntilSent(failed);
@@ -191,10 +230,27 @@ export class RoutedCall extends OutgoingCall {
   }
 
   protected override finished(): void {
+    this.#leaveBudget();
     this.#leaveSubchannel();
     if (!this.#lazyHistory) return;
     this.#cancelWait?.();
     this.#leaveWaiting();
+  }
+
+  #joinBudget(): void {
+    if (this.#budget || !this.#route.balancer) return;
+    this.#budget = this.#route.balancer.budget;
+    this.#budget.callBegan();
+  }
+
+  #leaveBudget(): void {
+    this.#budget?.callEnded();
+    this.#budget = undefined;
+  }
+
+  #endSending(failure: Failure | undefined): void {
+    this.#sending?.balancer.ended(this.#sending, failure);
+    this.#sending = undefined;
   }
 
   #joinWaiting(): void {
@@ -241,6 +297,9 @@ export class RoutedCall extends OutgoingCall {
     ready.subchannel.connection.session.outgoing.send(this, head);
     ready.subchannel.login.use(1);
     this.observer?.headedFor(ready.candidate.endpoint);
+    // Any replica can tell its hints, so that says nothing of how it serves calls.
+    if (replica.load && !this.stub.target.isProbe)
+      this.#sending = this.#route.balancer?.sent(replica.load, ready.subchannel.connection, this.deadline);
     this.#replica = replica;
     this.#ready = ready;
   }

@@ -1,6 +1,7 @@
 import { withMoreConstraints } from '../../access/outbound.js';
-import type { RemoteError } from '../../errors.js';
-import { stubState, type ServiceHints, type StubState } from '../../references/stub-state.js';
+import { messageOf, type RemoteError } from '../../errors.js';
+import { stubState, type CallOptions, type ServiceHints, type StubState } from '../../references/stub-state.js';
+import { printable } from '../../support/text.js';
 import { errorOf, type Failure } from '../../wire/failure.js';
 import { DESCRIBE_METHOD } from '../../wire/protocol.js';
 import type { Route, Routing } from './route.js';
@@ -8,8 +9,11 @@ import { RoutedCall } from './routed-call.js';
 
 // As long as a plan lasts. A new preference causes no refusal, so nothing else would tell of it.
 const HINTS_LIFETIME_MS = 60_000;
+const REFRESH_TIMEOUT_MS = 5000;
+const ASK_ANOTHER_AFTER_MS = 500;
+const MAX_PROBES = 3;
 
-/** Makes sure that a service's hints are known and recent, so that negotiation has the server's side too. */
+/** Waits for a service's hints if none are known. Old hints go on serving, while new ones are fetched. */
 export async function learnHints(
   routing: Routing,
   stub: StubState,
@@ -17,25 +21,62 @@ export async function learnHints(
   call?: { readonly settled: boolean },
 ): Promise<void> {
   const { service } = stub.target;
-  while (service && !call?.settled && routing.settings.clock.elapsed() - service.learnedAt >= HINTS_LIFETIME_MS) {
+  if (!service) return;
+  while (service.learnedAt === undefined) {
+    if (call?.settled) return;
     if (!route.learning) {
-      return (route.learning = ask(routing, stub, route, service).finally(() => (route.learning = undefined)));
+      const asking = ask(routing, stub, route, service, stub.options);
+      return (route.learning = asking.finally(() => (route.learning = undefined)));
     }
     // The calls of a route have the same constraints, but each has its own signal and deadline.
     await route.learning.catch((error: RemoteError) => {
       if (error.code !== 'CANCELLED' && error.code !== 'DEADLINE_EXCEEDED') throw error;
     });
   }
+  const { settings } = routing;
+  const now = settings.clock.elapsed();
+  if (now - service.learnedAt < HINTS_LIFETIME_MS || now - service.refreshedAt < REFRESH_TIMEOUT_MS) return;
+  service.refreshedAt = now;
+  settings
+    .detached(() => ask(routing, stub, route, service, { timeoutMs: REFRESH_TIMEOUT_MS }))
+    .catch((error) => {
+      const fields = { error: printable(messageOf(error)) };
+      settings.logger.debug(fields, "could not refresh a service's hints; keeping the last answer");
+    });
 }
 
-async function ask(routing: Routing, stub: StubState, { ambient }: Route, service: ServiceHints): Promise<void> {
+/** A replica that hangs must not keep calls from the others, so a slow request is joined by one to the next replica. */
+async function ask(
+  routing: Routing,
+  stub: StubState,
+  { ambient }: Route,
+  service: ServiceHints,
+  { signal, timeoutMs }: CallOptions,
+): Promise<void> {
+  const target = await service.probe();
   const terms = withMoreConstraints(stub.terms, ambient);
-  const probe = stubState(await service.probe(), stub.invoker, terms, stub.options);
-  const call = new Probe(routing, probe, DESCRIBE_METHOD, undefined, undefined);
-  service.learn(await call.start([]).catch((error) => Promise.reject(call.error ?? (error as Error))));
+  // Each call that waits for the hints decides for itself whether to ask again.
+  const state = stubState(target, stub.invoker, terms, { signal, timeoutMs, waitForReady: false });
+  const probes: Probe[] = [];
+  let cancelTimer: (() => void) | undefined;
+  try {
+    const answer = await new Promise((resolve, reject) => {
+      const askNext = (): void => {
+        const probe = new Probe(routing, state, DESCRIBE_METHOD, undefined, undefined);
+        if (probes.push(probe) < Math.min(target.references().length, MAX_PROBES))
+          cancelTimer = routing.settings.clock.after(ASK_ANOTHER_AFTER_MS, askNext);
+        probe.start([]).then(resolve, (error: Error) => reject(probe.error ?? error));
+      };
+      askNext();
+    });
+    service.learn(answer);
+  } finally {
+    cancelTimer?.();
+    for (const probe of probes) probe.aborted(undefined);
+  }
 }
 
-/** Its failure is reported as that of the call that waits for it, which has not been sent. */
+/** A request for hints. Its failure is reported as that of the call that waits for it, which has not been sent. */
 class Probe extends RoutedCall {
   error: RemoteError | undefined;
 

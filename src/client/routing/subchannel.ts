@@ -60,16 +60,9 @@ export function subchannelFor(candidate: Candidate, pool: Pool): Promise<Subchan
 
 /** No token or grant leaves before the server has been judged under its real names. */
 async function open(candidate: Candidate, pool: Pool): Promise<Subchannel> {
-  const { attempt, credential, context } = candidate;
-  const { clock, constraints, policy } = context;
-  if (credential.identity && !pool.find(candidate) && isForSomeServersOnly(policy, credential, attempt.offer)) {
-    // TLS shows the client's certificate before the server's names can be judged, so it looks first without one.
-    const probe = await pool.obtain({ ...candidate, credential: ANONYMOUS }).catch((error: RemoteError) => {
-      if (error.code !== 'UNAUTHENTICATED') throw error;
-    });
-    if (probe) confirm(candidate, probe, credential.principals);
-  }
-  const connection = await pool.obtain(candidate);
+  const { credential, context } = candidate;
+  const { clock, constraints } = context;
+  const connection = await connectionFor(candidate, pool);
   const confirmed = confirm(candidate, connection, principalsSeen(candidate, connection));
   const isHome = candidate.endpoint === connection.home;
   const check = (): void => checkStillPermitted(candidate, confirmed.offer);
@@ -95,6 +88,19 @@ async function open(candidate: Candidate, pool: Pool): Promise<Subchannel> {
   } finally {
     login.use(-1);
   }
+}
+
+/** The candidate's connection, with no login on it yet. */
+export async function connectionFor(candidate: Candidate, pool: Pool): Promise<ClientConnection> {
+  const { attempt, credential, context } = candidate;
+  if (credential.identity && !pool.find(candidate) && isForSomeServersOnly(context.policy, credential, attempt.offer)) {
+    // TLS shows the client's certificate before the server's names can be judged, so it looks first without one.
+    const probe = await pool.obtain({ ...candidate, credential: ANONYMOUS }).catch((error: RemoteError) => {
+      if (error.code !== 'UNAUTHENTICATED') throw error;
+    });
+    if (probe) confirm(candidate, probe, credential.principals);
+  }
+  return pool.obtain(candidate);
 }
 
 function principalsSeen({ credential, endpoint }: Candidate, { welcome }: ClientConnection): readonly string[] {

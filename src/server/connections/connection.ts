@@ -12,6 +12,7 @@ import type { Invoker } from '../../references/stub-state.js';
 import type { ArgumentPool } from '../../sessions/argument-pool.js';
 import type { Export } from '../../sessions/reference-table.js';
 import { Session, type End } from '../../sessions/session.js';
+import { isRecord } from '../../support/options.js';
 import type { Channel } from '../../transport/channel.js';
 import { BACKLOG_BYTES } from '../../transport/outbox.js';
 import { asRefusal, failureOf, type Refusal } from '../../wire/failure.js';
@@ -47,6 +48,7 @@ export interface Services {
   readonly argumentPool: ArgumentPool;
   readonly scheduler: Scheduler;
   readonly maxConnectionAgeMs: number;
+  isReady(): boolean;
 }
 
 /** How long a new connection may be used. Connections that opened together must not all end together. */
@@ -80,6 +82,9 @@ export class ServerConnection implements End {
   /** Whether any of its calls has been admitted. Until then it is owed only refusals, and gets little room. */
   isPeerAdmitted = false;
   #cancelAging: (() => void) | undefined;
+  /** What the client was last told of the server's `ready`. */
+  #toldReady = true;
+  #wantsReady = false;
 
   constructor(
     private readonly services: Services,
@@ -124,6 +129,7 @@ export class ServerConnection implements End {
       secure: this.handshake.secure,
       ...(this.handshake.postQuantum && { postQuantum: true }),
       time: clock.now(),
+      ready: (this.#toldReady = this.services.isReady()),
       limits: {
         maxMessageBytes: limits.maxMessageBytes,
         maxLogins: limits.maxLogins,
@@ -135,6 +141,13 @@ export class ServerConnection implements End {
     this.session.outbox.flush();
     const ageMs = connectionAgeMs(this.services);
     if (ageMs < Infinity && !this.session.ended) this.#cancelAging = clock.after(ageMs, () => this.goAway(TOO_OLD));
+  }
+
+  /** Tells a client that has asked for it when the server's `ready` has changed. */
+  tellReady(): void {
+    const ready = this.services.isReady();
+    if (!this.#wantsReady || ready === this.#toldReady) return;
+    this.session.outbox.write(Kind.READY, 0, 0, pack((this.#toldReady = ready)));
   }
 
   /** Asks the client to make its next calls over another connection. */
@@ -184,7 +197,7 @@ export class ServerConnection implements End {
   control(message: Message): boolean {
     if (message.kind === Kind.LOGIN) (this.#logins ??= this.#newLoginTable()).receive(message);
     else if (message.kind === Kind.LOGOUT) this.#logins?.logOut(message.id);
-    else if (message.kind === Kind.HELLO) this.session.outbox.heed(message.head());
+    else if (message.kind === Kind.HELLO) this.#greeted(message.head());
     else return false;
     return true;
   }
@@ -199,6 +212,12 @@ export class ServerConnection implements End {
     this.#cancelAging?.();
     this.#logins?.end();
     this.listener.closed(this);
+  }
+
+  #greeted(head: unknown): void {
+    this.session.outbox.heed(head);
+    this.#wantsReady = isRecord(head) && head.ready === true;
+    this.tellReady();
   }
 
   #newLoginTable(): ServerLoginTable {
