@@ -2,6 +2,7 @@ import { matchesClaimRule } from '../constraints/claims.js';
 import { principalMatcher } from '../constraints/principal.js';
 import { refusalMatcher } from '../constraints/refused-names.js';
 import { issuerMatcher, parseTokenRule, type CallerRule } from '../constraints/token-rule.js';
+import { dropPromise } from '../support/maybe-async.js';
 import { invalidArgument, isRecord } from '../support/options.js';
 
 /** Who is calling. */
@@ -29,7 +30,7 @@ export function compileAllow(rule: Allow, where: string): (caller: Caller) => bo
   if (rule === 'anyone') return () => true;
   if (rule === 'authenticated') return isAuthenticated;
   // Only `true` will do: the promise of an async predicate is truthy whatever it decides.
-  if (typeof rule === 'function') return (caller) => isAuthenticated(caller) && rule(caller) === true;
+  if (typeof rule === 'function') return (caller) => isAuthenticated(caller) && dropPromise(rule(caller)) === true;
   if (!Array.isArray(rule)) {
     throw invalidArgument(`${where} must be 'anyone', 'authenticated', a function or ${A_LIST}`);
   }

@@ -15,6 +15,8 @@ export interface CurrentCall {
   readonly metadata: Readonly<Record<string, string>>;
   /** Aborts when the caller cancels, runs out of time or goes away, and when its credential expires or is revoked. */
   readonly signal: AbortSignal;
+  /** Aborts when the server begins to close, so that long work can end within the grace period. Always there in a real call. */
+  readonly draining?: AbortSignal;
   /** When the caller stops waiting, in milliseconds since the epoch by this machine's clock; `Infinity` for never. */
   readonly deadline: number;
   /**

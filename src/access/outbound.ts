@@ -1,7 +1,8 @@
 // Every decision about an outgoing call is made here: as whom it goes, to whom, and under which constraints. It is
 // the twin of admission.ts. No input has an optional field, so leaving an answer out does not compile.
-import { alternativesOf } from '../constraints/constraint.js';
-import { NO_CONSTRAINTS, unite, type ConstraintSet, type Sourced } from '../constraints/sourced.js';
+import { ClientAuthentication, ClientMinPrincipal, alternativesOf } from '../constraints/constraint.js';
+import { stableName } from '../constraints/principal.js';
+import { constraintSet, NO_CONSTRAINTS, unite, type ConstraintSet, type Sourced } from '../constraints/sourced.js';
 import type { IdentityMaterial } from '../credentials/certificates/identity-material.js';
 import type { Grant } from '../credentials/grants/grant.js';
 import type { TokenFacts } from '../credentials/tokens/token-text.js';
@@ -37,16 +38,26 @@ export interface Terms {
   readonly audience: string | undefined;
   /** To whom: the `references` rule of each call through which the reference has come. */
   readonly to: readonly ReferenceRule[];
+  /** A caller chose the object, so its calls carry none of the metadata that this server passes on. */
+  readonly isFromCaller: boolean;
   readonly constraints: ConstraintSet;
 }
 
 /** For a reference that the program itself has chosen. */
-export const OWN_TERMS: Terms = { as: 'self', audience: undefined, to: [], constraints: NO_CONSTRAINTS };
+export const OWN_TERMS: Terms = {
+  as: 'self',
+  audience: undefined,
+  to: [],
+  isFromCaller: false,
+  constraints: NO_CONSTRAINTS,
+};
 
 /** A reference that a peer has sent: in an argument, a result or a stream item, of a method or of a callback. */
 export interface Arrival {
   /** It is called over the connection that it came on, and so can lead nowhere else. */
   readonly isCallback: boolean;
+  /** The peer is a client. */
+  readonly isFromCaller: boolean;
   /** It names the server that sent it. */
   readonly leadsToSender: boolean;
   /** The terms of the stub through which it came, with those of the `constrained` blocks around that call. */
@@ -55,8 +66,8 @@ export interface Arrival {
 }
 
 /** A reference keeps the terms of the stub that it came through, so no peer can shed them. Throws to refuse it. */
-export function termsOfArrival({ isCallback, leadsToSender, via, rule }: Arrival): Terms {
-  if (isCallback) return { ...OWN_TERMS, constraints: via.constraints };
+export function termsOfArrival({ isCallback, isFromCaller, leadsToSender, via, rule }: Arrival): Terms {
+  if (isCallback) return { ...OWN_TERMS, isFromCaller, constraints: via.constraints };
   if (rule.kind === 'none') {
     const message = 'this method accepts no reference to a remote object; the `references` option can allow one';
     throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'reference-not-allowed' });
@@ -64,7 +75,7 @@ export function termsOfArrival({ isCallback, leadsToSender, via, rule }: Arrival
   // What one server had to prove, another cannot. That one is checked by its host name.
   const require = via.constraints.require.filter((each) => leadsToSender || !namesServers([each]));
   const to = rule.kind === 'any' || via.to.includes(rule) ? via.to : [...via.to, rule];
-  return { ...via, to, constraints: { ...via.constraints, require } };
+  return { ...via, to, isFromCaller: isFromCaller || via.isFromCaller, constraints: { ...via.constraints, require } };
 }
 
 export function withMoreConstraints(terms: Terms, more: ConstraintSet): Terms {
@@ -85,7 +96,7 @@ export function withAmbient(terms: Terms, ambient: ConstraintSet): Terms {
 /** For an object that the program has looked up by name, inside these `constrained` blocks. */
 export function termsOfLookup(ambient: ConstraintSet): Terms {
   const via = withAmbient(OWN_TERMS, ambient);
-  return termsOfArrival({ isCallback: false, leadsToSender: false, via, rule: { kind: 'any' } });
+  return termsOfArrival({ isCallback: false, isFromCaller: false, leadsToSender: false, via, rule: { kind: 'any' } });
 }
 
 export function termsAsCaller(terms: Terms, caller: Login, audience: string | undefined): Terms {
@@ -102,6 +113,16 @@ export function termsAsCaller(terms: Terms, caller: Login, audience: string | un
 export function termsWithToken(terms: Terms, token: TokenHolder): Terms {
   if (!delegatorOf(terms)) return { ...terms, as: token };
   throw invalidArgument("withOptions: a stub from asCaller calls in that caller's name, and takes no `token`");
+}
+
+/** For reopening a stream. The credential may have been renewed, but the call must not fall back to another party's. */
+export function termsOfSamePrincipal(terms: Terms, { kind, principals }: Credential): Terms {
+  if (kind === 'delegated') return terms;
+  const require =
+    kind === 'anonymous'
+      ? [ClientAuthentication.NO]
+      : [ClientAuthentication.YES, new ClientMinPrincipal(stableName(principals).split('\n'))];
+  return withMoreConstraints(terms, constraintSet({ require }, 'the stream that is resumed'));
 }
 
 /** The caller in whose name a stub calls. */

@@ -22,6 +22,7 @@ interface Viewed {
   readonly method: { readonly name: string; readonly object: { readonly name: string } };
   readonly metadata: Readonly<Record<string, string>> | undefined;
   readonly signal: AbortSignal;
+  readonly draining: AbortSignal;
   /** In milliseconds since the epoch. */
   readonly endsAt: number;
 }
@@ -47,6 +48,10 @@ export class CallView implements CurrentCall {
 
   get signal(): AbortSignal {
     return this.#call.signal;
+  }
+
+  get draining(): AbortSignal {
+    return this.#call.draining;
   }
 
   get deadline(): number {

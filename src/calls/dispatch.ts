@@ -85,7 +85,7 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
       gate.enter?.(login);
     if (!refusal) return receive(new IncomingCall(gate, carrier, request, login, method), request, carrier);
   }
-  gate.refused(refusal, login, object?.name, request.method);
+  gate.refused(refusal, login, object?.name, request.method, request.metadata);
   const hints = method && needsHints(refusal) ? { ...method.hints(), exchange: gate.exchangeIssuers } : undefined;
   carrier.fail(request.id, { failure: { ...failureOf(refusal, 'not-run'), hints } });
 }
@@ -136,7 +136,7 @@ function isStillAdmitted(call: IncomingCall): boolean {
 function start<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
   const { gate, login, method } = call;
   // The audit hears of a call only now, so that it does not record as allowed what is then turned away.
-  const refusal = dependsOnArguments(login, method) ? undefined : gate.allowed?.(login, method);
+  const refusal = dependsOnArguments(login, method) ? undefined : gate.allowed?.(login, method, call.metadata);
   if (refusal) return call.refuse(refusal);
   let args: unknown;
   try {

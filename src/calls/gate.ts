@@ -3,6 +3,7 @@ import type { ExportedMethod, ExportedObject } from '../exports/exported-object.
 import type { Refusal } from '../wire/failure.js';
 import type { Standing } from './call.js';
 import type { Runtime } from './runtime.js';
+import type { Metadata } from './scope.js';
 
 /** A call that goes on after its admission, and so is admitted again from time to time. */
 export interface Watched extends Standing {
@@ -23,7 +24,9 @@ export interface Gate {
   /** Counts a call that the rules admit, and may turn it away. */
   enter?(login: Login): Refusal | undefined;
   /** The last word on a call that is let in: it is audited. */
-  allowed?(login: Login, method: ExportedMethod): Refusal | undefined;
-  refused(why: Refusal, login?: Login, object?: string, method?: string): void;
+  allowed?(login: Login, method: ExportedMethod, metadata: Metadata): Refusal | undefined;
+  refused(why: Refusal, login?: Login, object?: string, method?: string, metadata?: Metadata): void;
+  /** Calls `listener` when the server begins to close, or at once if it has. Returns what cancels that. */
+  onDraining?(listener: () => void): () => void;
   watch?(call: Watched): void;
 }

@@ -9,13 +9,13 @@ import type { ExportedMethod, Handover } from '../exports/exported-object.js';
 import type { AsyncContext, Inherited } from '../exports/inherited.js';
 import type { Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
-import { errorOf, failureOf, READER_LEFT, type Refusal } from '../wire/failure.js';
+import { SHUTTING_DOWN, errorOf, failureOf, READER_LEFT, type Refusal } from '../wire/failure.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import type { Attachment, Call, StreamEnds } from './call.js';
 import { CallView } from './current-call.js';
 import type { Gate, Watched } from './gate.js';
 import type { CallObserver } from './observer.js';
-import type { ParentCall, Scope } from './scope.js';
+import type { Metadata, ParentCall, Scope } from './scope.js';
 import { isRefusal, report, type Report } from './thrown.js';
 
 /** All that is read of a call before it is admitted. */
@@ -29,6 +29,8 @@ export interface CallRequest {
   readonly metadata: Readonly<Record<string, string>> | undefined;
   /** An earlier sending of it may have run. */
   readonly isRepeat: boolean;
+  /** The caller reopens its stream after a cut. */
+  readonly resumes?: boolean;
 }
 
 /** A result in its carrier's form. */
@@ -70,7 +72,9 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   readonly id: number;
   readonly caller: Caller;
   readonly deadline: number;
-  metadata: CallRequest['metadata'];
+  readonly resumes: boolean;
+  readonly propagated: Metadata;
+  metadata: Metadata;
   place = -1;
   /** The memory that its arguments take. */
   weight = 0;
@@ -95,6 +99,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   #attachments: Set<Attachment> | undefined;
   #dependents: Set<Abortable> | undefined;
   #controller: AbortController | undefined;
+  #draining: { readonly signal: AbortSignal; readonly unsubscribe: (() => void) | undefined } | undefined;
   #view: CurrentCall | undefined;
   #handover: Handover | undefined;
 
@@ -107,6 +112,8 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   ) {
     ({ id: this.id, deadline: this.deadline, metadata: this.metadata } = request);
     this.caller = login.proof.caller;
+    this.resumes = request.resumes ?? false;
+    this.propagated = gate.runtime.propagated(request.metadata);
     method.object.pendingCalls++;
   }
 
@@ -154,6 +161,16 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
       else if (!this.answered) this.gate.runtime.deadlines.add(this);
     }
     return this.#controller.signal;
+  }
+
+  /** Each call has its own signal, so that the listeners go with the call and run in its context. */
+  get draining(): AbortSignal {
+    if (this.#draining) return this.#draining.signal;
+    const controller = new AbortController();
+    const unsubscribe = this.gate.onDraining?.(() => this.run(() => controller.abort(errorOf(SHUTTING_DOWN, 'ran'))));
+    this.#draining = { signal: controller.signal, unsubscribe };
+    if (this.#finished && !this.#attachments?.size) unsubscribe?.();
+    return controller.signal;
   }
 
   /** The calls that the method is making, which end if this one is cut short. */
@@ -283,7 +300,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   }
 
   #audit(why: Refusal): void {
-    this.gate.refused(why, this.login, this.method.object.name, this.method.name);
+    this.gate.refused(why, this.login, this.method.object.name, this.method.name, this.metadata);
   }
 
   #signal(why: Refusal): void {
@@ -329,6 +346,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
 
   /** The arguments are kept for `authorize` for as long as what came or went with the call is held. */
   #freeIfDone(): void {
+    if (this.#finished && !this.#attachments?.size) this.#draining?.unsubscribe?.();
     if (!this.#finished || (this.method.authorizers.length > 0 && this.#attachments?.size)) return;
     this.responder.freed(this.weight);
     this.weight = 0;

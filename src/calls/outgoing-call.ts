@@ -1,9 +1,9 @@
-import { withAmbient } from '../access/outbound.js';
+import { type Credential, withAmbient } from '../access/outbound.js';
 import { RemoteError, type Outcome } from '../errors.js';
 import { returnedContract, valuesUnder, type Contract } from '../exports/contract.js';
 import { NO_AMBIENT, type AsyncContext, type Inherited } from '../exports/inherited.js';
 import { holdErrorsIn } from '../references/attachments.js';
-import type { CallOptions, StubState } from '../references/stub-state.js';
+import { isMetadata, type CallOptions, type StubState } from '../references/stub-state.js';
 import { unwatchSignal, watchSignal, type Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
 import { holdErrors } from '../support/dispose.js';
@@ -17,7 +17,7 @@ import { pack } from '../wire/writer.js';
 import type { Attachment, Call, Standing } from './call.js';
 import type { CallObserver } from './observer.js';
 import { DEFAULT_TIMEOUT_MS, type Runtime } from './runtime.js';
-import type { ParentCall, Scope } from './scope.js';
+import type { Metadata, ParentCall, Scope } from './scope.js';
 import { annotate, errorFrom, markDownstream } from './thrown.js';
 
 const TAKEN_BACK: Refusal = { code: 'CANCELLED', reason: 'call-ended', message: 'the call that it came with failed' };
@@ -32,6 +32,16 @@ export interface CallOrigin {
   readonly context: AsyncContext;
   /** On the clock's `elapsed` scale. */
   readonly startedAt: number;
+}
+
+/** A call's metadata: the client's, then what the call being served passes on, and then the stub's own. */
+export function metadataOf(stub: StubState, defaults: Metadata, scope: Scope | undefined): Metadata {
+  const own = stub.options.metadata;
+  const passedOn = stub.terms.isFromCaller ? undefined : scope?.call?.propagated;
+  const all = passedOn && { ...defaults, ...passedOn, ...own };
+  // What came from upstream must not make a call fail by overfilling its metadata.
+  if (all && isMetadata(all)) return all;
+  return own && defaults ? { ...defaults, ...own } : (own ?? defaults);
 }
 
 /** A call that this end makes, from its start until it is answered and its streams have ended. */
@@ -51,6 +61,10 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   mayHaveRun = false;
   /** One of its argument streams has been read from, so it cannot be sent again. */
   consumed = false;
+  /** The caller reopens its stream after a cut, so a closing server need not wait for it. */
+  resumes = false;
+  /** What a client's call was last sent with. */
+  credential: Credential | undefined;
   observer: CallObserver | undefined;
   #resolve: ((result: unknown) => void) | undefined;
   #parent: ParentCall | undefined;
@@ -66,7 +80,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     readonly runtime: Runtime,
     readonly stub: StubState,
     readonly method: string,
-    readonly metadata: CallOptions['metadata'],
+    readonly metadata: Metadata,
     private readonly defaults: CallOptions,
     private readonly scope: Scope | undefined,
   ) {}
@@ -212,7 +226,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     this.timeoutMs = (this.stub.options.timeoutMs ?? this.defaults.timeoutMs ?? DEFAULT_TIMEOUT_MS) - this.#spentMs;
     const parent = this.scope?.call;
     // Work that outlives the call which began it is no longer bound by that call.
-    if (parent && !parent.isOver) {
+    if (parent && !parent.isOver && !this.stub.options.detached) {
       if (parent.stopped) return this.aborted(errorOf(parent.stopped));
       if (!parent.answered) this.timeoutMs = Math.min(this.timeoutMs, parent.deadline - now);
       (this.#parent = parent).dependents.add(this);

@@ -3,7 +3,7 @@ import { checkArguments, checkResult } from '../contracts/check.js';
 import { validate as validateWith } from '../contracts/validate.js';
 import { RemoteError } from '../errors.js';
 import { holdErrorsIn } from '../references/attachments.js';
-import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
+import { dropPromise, isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { errorOf, validationFailed } from '../wire/failure.js';
 import type { IncomingCall } from './incoming-call.js';
 import { observers } from './observer.js';
@@ -36,7 +36,7 @@ function judgeArguments(call: IncomingCall, args: unknown[]): void {
   const asking = admitArguments(login, method, args) ?? authorize(authorizers, call.view, args, gate.runtime.logger);
   whenReady(call, isThenable(asking) ? unlessStopped(call, asking) : asking, (_, verdict) => {
     stopIfLapsed(call);
-    const refusal = verdict ?? gate.allowed?.(login, method);
+    const refusal = verdict ?? gate.allowed?.(login, method, call.metadata);
     if (refusal) return call.refuse(refusal);
     if (authorizers.length > 0) call.handover.args = [...args];
     invoke(call, args);
@@ -58,7 +58,8 @@ async function intercept(call: IncomingCall, args: unknown[], index: number): Pr
   const { runtime } = call.gate;
   if (index === 1) (call.observer = observers.get(call.view))?.opened(call);
   const interceptor = runtime.interceptors[index];
-  if (interceptor) return interceptor(call.view, () => call.inScope(() => intercept(call, args, index + 1)), args);
+  if (interceptor)
+    return interceptor(call.view, () => dropPromise(call.inScope(() => intercept(call, args, index + 1))), args);
   if (call.started) throw new RemoteError('INTERNAL', 'an interceptor called next() twice; a call runs at most once');
   stopIfLapsed(call);
   call.context = runtime.scopes.capture();

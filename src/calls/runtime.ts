@@ -4,11 +4,12 @@ import { systemClock, type Clock } from '../support/clock.js';
 import { Deadlines } from '../support/deadlines.js';
 import { silentLogger, type Logger } from '../support/logger.js';
 import { checkPositive, invalidArgument, isListOf } from '../support/options.js';
+import { printable } from '../support/text.js';
 import { harmless } from '../support/warning.js';
 import { valueSettings, type ValueOptions, type ValueSettings } from '../wire/values/settings.js';
 import type { ServerInterceptor } from './current-call.js';
 import type { Limits } from './limits.js';
-import type { Scopes } from './scope.js';
+import type { Metadata, Scopes } from './scope.js';
 
 /** The options that clients and servers share. */
 export interface CommonOptions extends ValueOptions {
@@ -22,6 +23,7 @@ export interface CommonOptions extends ValueOptions {
 
 export const COMMON_OPTIONS = ['errors', 'types', 'heartbeatMs', 'logger', 'clock', 'limits', 'interceptors'];
 export const DEFAULT_TIMEOUT_MS = 30_000;
+const MAX_PROPAGATED_LENGTH = 256;
 
 /** What all the connections of one client or server share. */
 export class Runtime<L extends Limits = Limits> {
@@ -31,6 +33,8 @@ export class Runtime<L extends Limits = Limits> {
   readonly heartbeatMs: number;
   readonly deadlines: Deadlines;
   interceptors: readonly ServerInterceptor[] = [];
+  /** The metadata keys that a served call passes on. */
+  propagate: readonly string[] = [];
   maskError: ((error: unknown) => unknown) | undefined;
   /** The async context in which the client or server was created, outside any call that was being served there. */
   home: AsyncContext;
@@ -44,7 +48,7 @@ export class Runtime<L extends Limits = Limits> {
     checkPositive(options.heartbeatMs, `${where}: heartbeatMs`);
     this.clock = withMethods(options.clock ?? systemClock, ['now', 'elapsed', 'after'], `${where}: clock`);
     const logger = withMethods(options.logger ?? silentLogger, ['debug', 'info', 'warn', 'error'], `${where}: logger`);
-    this.logger = harmless(logger);
+    this.logger = harmless(logger, () => logFieldsOf(scopes.getStore()?.call?.propagated));
     this.values = valueSettings(options, { limits, logger: this.logger, isAttachment }, where);
     this.heartbeatMs = options.heartbeatMs ?? 15_000;
     this.home = scopes.getStore() ? scopes.run(undefined, () => scopes.capture()) : scopes.capture();
@@ -56,10 +60,25 @@ export class Runtime<L extends Limits = Limits> {
     return this.home.run(task);
   }
 
+  /** The entries of a call's metadata that go on to the calls it makes, and into its audit events and log lines. */
+  propagated(metadata: Metadata): Metadata {
+    if (!metadata || this.propagate.length === 0) return undefined;
+    const keys = this.propagate.filter(
+      (key) => Object.hasOwn(metadata, key) && metadata[key]!.length <= MAX_PROPAGATED_LENGTH,
+    );
+    return keys.length > 0 ? Object.fromEntries(keys.map((key) => [key, metadata[key]!])) : undefined;
+  }
+
   /** Frees the streams and references in a value that will not be sent. */
   abandon(value: unknown): void {
     abandon(value, this.logger);
   }
+}
+
+/** Propagated metadata is a caller's text, so it is escaped for a log. */
+export function logFieldsOf(propagated: Metadata): { metadata: Readonly<Record<string, string>> } | undefined {
+  const entries = propagated && Object.entries(propagated).map(([key, text]) => [key, printable(text, 2048)] as const);
+  return entries && { metadata: Object.freeze(Object.fromEntries(entries)) };
 }
 
 function withMethods<T extends object>(value: T, names: (keyof T & string)[], where: string): T {

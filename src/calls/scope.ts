@@ -3,6 +3,8 @@ import type { Ambient, AsyncContext } from '../exports/inherited.js';
 import type { Abortable } from '../support/abort.js';
 import type { Refusal } from '../wire/failure.js';
 
+export type Metadata = Readonly<Record<string, string>> | undefined;
+
 /** The call that some code is serving, as the calls which that code makes see it. */
 export interface ParentCall {
   readonly view: CurrentCall;
@@ -11,6 +13,8 @@ export interface ParentCall {
   readonly answered: boolean;
   readonly isOver: boolean;
   readonly stopped: Refusal | undefined;
+  /** The part of its metadata that the server's `propagate` option passes on. */
+  readonly propagated?: Metadata;
   readonly dependents: Set<Abortable>;
 }
 

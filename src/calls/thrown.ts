@@ -1,6 +1,7 @@
 import { messageOf, RemoteError } from '../errors.js';
 import { shared } from '../support/copies.js';
 import type { Logger } from '../support/logger.js';
+import { dropPromise } from '../support/maybe-async.js';
 import { printable } from '../support/text.js';
 import { errorOf, failureOf, type Failure } from '../wire/failure.js';
 import { asError, callFacts, isDeclared } from '../wire/values/error-value.js';
@@ -48,7 +49,7 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
     thrown: true,
   };
   try {
-    const masked = isRefusal(thrown) ? undefined : runtime.maskError?.(thrown);
+    const masked = isRefusal(thrown) ? undefined : dropPromise(runtime.maskError?.(thrown));
     if (values.strict && masked == null && !isDeclared(thrown, values.errors)) {
       logThrown(thrown, runtime.logger, 'a method threw an error that its contract does not list');
       return { failure: internal };

@@ -1,5 +1,6 @@
 import type { Around } from '../access/current-call.js';
 import { RemoteError } from '../errors.js';
+import { dropPromise } from '../support/maybe-async.js';
 import { isStream } from '../wire/values/is-stream.js';
 import type { StreamEnds } from './call.js';
 import type { EncodedResult, IncomingCall } from './incoming-call.js';
@@ -58,17 +59,11 @@ export class UnitOfWork implements StreamEnds {
     let inner: Promise<void> | undefined;
     let isOpen = true;
     const run = (): Promise<void> => {
-      let running: Promise<void>;
-      if (isOpen && !inner) running = inner = call.inScope(() => this.#enter(index + 1));
-      else {
-        // A transaction that is tried again has lost the first run's writes, so the call must not succeed.
-        const error = misused('around called run() twice or too late; a call runs at most once');
-        if (isOpen) this.#fail(error);
-        running = Promise.reject(error);
-      }
-      // The application may drop the promise, and the failure is answered anyway.
-      running.catch(() => undefined);
-      return running;
+      if (isOpen && !inner) return (inner = dropPromise(call.inScope(() => this.#enter(index + 1))));
+      // A transaction that is tried again has lost the first run's writes, so the call must not succeed.
+      const error = misused('around called run() twice or too late; a call runs at most once');
+      if (isOpen) this.#fail(error);
+      return dropPromise(Promise.reject(error));
     };
     try {
       await around(call.view, run);

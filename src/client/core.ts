@@ -1,5 +1,6 @@
 import type { TokenHolder } from '../access/outbound.js';
-import type { OutgoingCall } from '../calls/outgoing-call.js';
+import { metadataOf, type OutgoingCall } from '../calls/outgoing-call.js';
+import type { Metadata, Scope } from '../calls/scope.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../constraints/sourced.js';
 import type { SecureCallContext } from '../negotiation/context.js';
 import { handshakeNotes } from '../negotiation/explanation.js';
@@ -12,6 +13,7 @@ import { intercept } from './interceptors.js';
 import { TokenCache } from './logins/token-cache.js';
 import { UserTokens } from './logins/user-tokens.js';
 import type { BaseClientOptions, Settings } from './options.js';
+import { ResumingStream, type Made, type Open } from './resuming-stream.js';
 import { FallbackWarnings } from './routing/fallback-warning.js';
 import { Planner, type Candidate } from './routing/plan.js';
 import { routeOf, type Routing } from './routing/route.js';
@@ -51,21 +53,11 @@ export class ClientCore implements Invoker {
   }
 
   invoke(stub: StubState, method: string, args: readonly unknown[]): Promise<unknown> {
-    const { scopes, callDefaults, callInterceptors } = this.settings;
-    const own = stub.options.metadata;
-    const metadata =
-      own && callDefaults.metadata ? { ...callDefaults.metadata, ...own } : (own ?? callDefaults.metadata);
-    if (callInterceptors.length === 0) {
-      return new RoutedCall(this.#routing, stub, method, metadata, scopes.getStore()).start(args);
-    }
-    return intercept(
-      this.settings,
-      stub,
-      method,
-      args,
-      metadata,
-      (changed, scope) => new RoutedCall(this.#routing, stub, method, changed, scope),
-    );
+    // A returned object ends with its connection, so there is nothing on which to reopen its stream.
+    const resume = stub.target.hold ? undefined : stub.contract?.methods.get(method)?.resume;
+    if (!resume) return this.#call(stub, method, args);
+    const open: Open = (through, given, made) => this.#call(through, method, given, made);
+    return new ResumingStream(this.settings, open, resume).start(stub, args);
   }
 
   async negotiate(stub: StubState, method: string): Promise<SecureCallContext> {
@@ -96,6 +88,21 @@ export class ClientCore implements Invoker {
     this.pool.isClosed = true;
     for (const call of [...this.waiting]) if (!call.flight) call.reject(failureOf(CLIENT_CLOSED, 'not-run'));
     this.pool.close();
+  }
+
+  #call(stub: StubState, method: string, args: readonly unknown[], made?: Made): Promise<unknown> {
+    const { scopes, callDefaults, callInterceptors } = this.settings;
+    const scope = scopes.getStore();
+    const metadata = metadataOf(stub, callDefaults.metadata, scope);
+    if (callInterceptors.length === 0) return this.#create(stub, method, metadata, scope, made).start(args);
+    const create = (changed: Metadata): OutgoingCall => this.#create(stub, method, changed, scope, made);
+    return intercept(this.settings, stub, method, args, metadata, create);
+  }
+
+  #create(stub: StubState, method: string, metadata: Metadata, scope: Scope | undefined, made?: Made): OutgoingCall {
+    const call = new RoutedCall(this.#routing, stub, method, metadata, scope);
+    made?.(call);
+    return call;
   }
 
   /** Lets `explain()` say whether calls got the key exchange that they asked for, or fell back. */

@@ -1,14 +1,14 @@
 import { observers } from '../calls/observer.js';
 import { OutgoingCall, type CallOrigin } from '../calls/outgoing-call.js';
-import type { Scope } from '../calls/scope.js';
+import type { Runtime } from '../calls/runtime.js';
+import type { Metadata } from '../calls/scope.js';
 import { CALLBACK_DEFAULTS } from '../exports/inherited.js';
 import { isAttachment } from '../references/attachments.js';
-import { checkCallOptions, type CallOptions, type StubState } from '../references/stub-state.js';
+import { checkCallOptions, type StubState } from '../references/stub-state.js';
 import { holdErrors } from '../support/dispose.js';
+import { dropPromise } from '../support/maybe-async.js';
 import { isA, isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
 import type { ClientCall, Settings } from './options.js';
-
-type Metadata = CallOptions['metadata'];
 
 /** Takes a call through the client's interceptors. Its deadline starts, and its arguments are captured, before them. */
 export function intercept(
@@ -17,9 +17,9 @@ export function intercept(
   method: string,
   given: readonly unknown[],
   metadata: Metadata,
-  create: (metadata: Metadata, scope: Scope | undefined) => OutgoingCall,
+  create: (metadata: Metadata) => OutgoingCall,
 ): Promise<unknown> {
-  const { scopes, callInterceptors, limits } = settings;
+  const { scopes, callInterceptors } = settings;
   // The scope and the context are the caller's, whatever an interceptor runs `next` in.
   const scope = scopes.getStore();
   const origin: CallOrigin = { context: scopes.capture(), startedAt: settings.clock.elapsed() };
@@ -30,15 +30,15 @@ export function intercept(
 
   const step = async (index: number): Promise<unknown> => {
     if (index === 0) {
-      const args = settings.interceptorsSeeArgs ? (copyOf(given, limits.maxDepth, new Map()) as unknown[]) : given;
+      const args = settings.interceptorsSeeArgs ? copyArguments(given, settings) : given;
       call = Object.freeze({ object: name, method, args, metadata: { ...metadata } });
     }
     const interceptor = callInterceptors[index];
-    if (interceptor) return interceptor(call, () => step(index + 1));
+    if (interceptor) return interceptor(call, () => dropPromise(step(index + 1)));
     isMade = true;
     held?.succeeded(undefined);
     checkCallOptions({ metadata: call.metadata }, 'an interceptor');
-    const outgoing = create({ ...call.metadata }, scope);
+    const outgoing = create({ ...call.metadata });
     outgoing.observer = observers.get(call);
     outgoing.observer?.headedFor(endpoints[0]);
     return outgoing.start(call.args, origin);
@@ -64,7 +64,11 @@ class HeldCall extends OutgoingCall {
   }
 }
 
-/** Copies data, so that the caller's later changes do not travel and an interceptor's do. Other objects are kept. */
+/** Copies the data in a call's arguments, so that the caller's later changes do not travel. Other objects are kept. */
+export function copyArguments(args: readonly unknown[], { limits }: Runtime): unknown[] {
+  return copyOf(args, limits.maxDepth, new Map()) as unknown[];
+}
+
 function copyOf(value: unknown, depth: number, copies: Map<object, object>): unknown {
   if (typeof value !== 'object' || value === null || depth < 0) return value;
   if (isAttachment(value)) return (holdErrors(value), value);

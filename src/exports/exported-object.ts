@@ -158,10 +158,10 @@ export class ExportedMethod {
   /** An object that the call sends admits only those who could have made the call, with the same arguments. */
   handover(): Handover {
     const authorizers = this.authorizers.map((authorize): Authorizer => (call) => {
-      const { signal, deadline } = call;
+      const { signal, draining, deadline } = call;
       return (
         handover.args &&
-        authorize({ ...call, signal, deadline, object: this.object.name, method: this.name }, handover.args)
+        authorize({ ...call, signal, draining, deadline, object: this.object.name, method: this.name }, handover.args)
       );
     });
     const handover: Handover = { inherited: { ...this.inherited, authorizers }, args: undefined };

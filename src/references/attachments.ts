@@ -2,7 +2,7 @@
 import { messageOf } from '../errors.js';
 import { ByReference } from '../exports/by-reference.js';
 import { closeSource, holdErrors } from '../support/dispose.js';
-import { guarded } from '../support/maybe-async.js';
+import { dropPromise, guarded } from '../support/maybe-async.js';
 import type { Logger } from '../support/logger.js';
 import { printable } from '../support/text.js';
 import { isStream } from '../wire/values/is-stream.js';
@@ -49,7 +49,7 @@ function attachmentsIn(root: unknown, limit: number): object[] {
   lookAt(root);
   for (const value of seen) {
     try {
-      if (isAttachment(value)) found.push(value);
+      if (isAttachment(dropPromise(value))) found.push(value);
       else if (looked < limit) for (const part of partsOf(value)) if (!lookAt(part)) break;
     } catch {
       // A proxy may throw when it is looked at, and the other parts must still be found.

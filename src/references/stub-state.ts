@@ -23,6 +23,8 @@ export interface CallOptions {
   waitForReady?: boolean;
   /** Text that travels with each call, and that the method finds in `currentCall().metadata`. Default: none. */
   metadata?: Readonly<Record<string, string>>;
+  /** Whether calls go on when the call being served is cancelled or runs out of time. Default: `false`. */
+  detached?: boolean;
 }
 
 /** The hold on an object that lives only as long as it is held: a callback, or what a method returned. */
@@ -114,9 +116,14 @@ export const CALL_OPTIONS: readonly (keyof CallOptions)[] = [
   'timeoutMs',
   'waitForReady',
   'metadata',
+  'detached',
 ];
 
-export function checkCallOptions({ signal, timeoutMs, waitForReady, metadata }: CallOptions, where: string): void {
+export function checkCallOptions(
+  { signal, timeoutMs, waitForReady, metadata, detached }: CallOptions,
+  where: string,
+): void {
+  checkType(detached, 'boolean', `${where}: detached`);
   checkPositive(timeoutMs, `${where}: timeoutMs`);
   checkType(waitForReady, 'boolean', `${where}: waitForReady`);
   if (signal !== undefined && !(signal instanceof AbortSignal)) {

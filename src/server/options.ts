@@ -72,6 +72,8 @@ export interface BaseServerOptions extends EndpointOptions, CommonOptions {
   audit?: (event: AuditEvent) => void;
   /** Whether `audit` also receives every admitted call. If it then throws, the call is refused. Default: `false`. */
   auditCalls?: boolean;
+  /** Metadata keys that pass on to the calls a method makes, and appear in its audit events and log lines. Default: none. */
+  propagate?: readonly string[];
   /** Gives the error that the caller sees in place of what a method threw, or nothing to leave it. Default: none. */
   maskError?: (error: unknown) => Error | undefined | void;
   /** Run around each admitted call, the first outermost. Default: none. */
@@ -100,5 +102,6 @@ export const BASE_SERVER_OPTIONS = [
   'http',
   'references',
   'maxConnectionAgeMs',
+  'propagate',
   ...['identity', 'trust', 'jwt', 'endpoints', 'origins', 'proxy', 'audit', 'auditCalls', 'maskError', 'idleTimeoutMs'],
 ];

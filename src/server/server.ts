@@ -21,12 +21,12 @@ import { statsOf, type Stats } from '../sessions/session.js';
 import { every, type Clock } from '../support/clock.js';
 import { brand } from '../support/copies.js';
 import type { Logger } from '../support/logger.js';
-import { checkOptions, checkPositive, checkType, invalidArgument } from '../support/options.js';
+import { isStringList, checkOptions, checkPositive, checkType, invalidArgument } from '../support/options.js';
 import type { Stub } from '../support/stub-type.js';
 import { printable } from '../support/text.js';
 import { warnOfProtection } from '../support/warning.js';
 import { Handshakes } from '../transport/node/handshakes.js';
-import { errorOf, type Refusal } from '../wire/failure.js';
+import { SHUTTING_DOWN, errorOf, type Refusal } from '../wire/failure.js';
 import { Authenticator } from './authentication/authenticator.js';
 import { HandshakeJudge } from './authentication/handshake.js';
 import type { Revocation } from './authentication/revocations.js';
@@ -38,7 +38,7 @@ import { ExportTable } from './exports/export-table.js';
 import { IssuerCheck } from './exports/issuer-check.js';
 import { PublicAccessWarnings } from './exports/public-access.js';
 import type { AuditEvent } from './gate/audit.js';
-import { Gatekeeper, SHUTTING_DOWN } from './gate/gatekeeper.js';
+import { Gatekeeper } from './gate/gatekeeper.js';
 import { Shadow } from './gate/shadow.js';
 import { HttpTable } from './http/http-table.js';
 import type { TraceHeaders } from './http/request.js';
@@ -103,6 +103,9 @@ export class Server {
     checkPositive(options.maxConnectionAgeMs, `${WHERE}: maxConnectionAgeMs`);
     runtime.interceptors = functionList(options.interceptors, `${WHERE}: interceptors`);
     runtime.maskError = options.maskError;
+    const { propagate = [] } = options;
+    if (!isStringList(propagate)) throw invalidArgument(`${WHERE}: propagate must be a list of metadata keys`);
+    runtime.propagate = [...propagate];
     const references = referenceRule(options.references, unstatedReferences(runtime.logger), WHERE);
     const judge = new HandshakeJudge(options);
     const { exchangeIssuers } = (this.#tokens = new TokenVerifier(options.jwt ?? [], runtime));
@@ -330,6 +333,9 @@ export class Server {
 
     this.#gatekeeper.draining = true;
     for (const connection of table.connections) connection.goAway(SHUTTING_DOWN);
+    // Their callers have just been told to go elsewhere, and reopen these streams there.
+    for (const call of this.#runningCalls()) if (call.resumes) call.abort(SHUTTING_DOWN, true);
+    this.#gatekeeper.drainListeners.notify();
     const emptied = table.connections.size > 0 ? new Promise<void>((done) => (table.onEmpty = done)) : undefined;
     if (emptied || this.#http) await this.#within(graceMs, Promise.all([emptied, this.#http?.drained()]));
     this.#http?.close();

@@ -95,6 +95,7 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
       deadline: head[3] == null ? Infinity : (this.receivedAt ??= this.link.runtime.clock.elapsed()) + head[3],
       metadata: head[4] ?? undefined,
       isRepeat: (message.flags & Flag.REPEAT) !== 0,
+      resumes: (message.flags & Flag.RESUME) !== 0,
       message,
     };
     dispatch(request, serving.gate, this);

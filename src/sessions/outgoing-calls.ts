@@ -28,7 +28,8 @@ export class OutgoingCalls implements Flight {
     if (calls.size >= maxCalls) throw overLimit('maxCalls', maxCalls, 'too many calls are in flight');
     if (head.length > MAX_HEAD_BYTES) throw invalidArgument('the name of the method is too long');
     const id = (this.#lastId = calls.freeId(this.#lastId));
-    this.marshaller.send(Kind.CALL, call.mayHaveRun ? Flag.REPEAT : 0, id, head, call.payload!, call);
+    const flags = (call.mayHaveRun ? Flag.REPEAT : 0) | (call.resumes ? link.outbox.peerFlags & Flag.RESUME : 0);
+    this.marshaller.send(Kind.CALL, flags, id, head, call.payload!, call);
     call.flight = this;
     call.id = id;
     call.ticket = link.outbox.lastTicket;

@@ -85,7 +85,13 @@ export class ReferenceTable {
     const reference = isCallback ? { ...claimed, server: '', endpoints: [], exchange: [] } : claimed;
     const address = this.end.addressOf(reference.server);
     const { terms: via, declared, timeoutMs } = call.inherited;
-    const terms = termsOfArrival({ isCallback, leadsToSender: address !== undefined, via, rule: declared.references });
+    const terms = termsOfArrival({
+      isCallback,
+      isFromCaller: !this.end.isClient,
+      leadsToSender: address !== undefined,
+      via,
+      rule: declared.references,
+    });
     // Only a served call takes back what came with it. The objects of a result are the caller's to keep.
     const owner = call.isIncoming ? call : undefined;
     const hold = isHeld ? this.#hold(reference.object, isCallback ? weightOf(reference) : 0, owner) : undefined;

@@ -30,6 +30,19 @@ export interface ReceiverLink extends StreamLink<StreamReceiver> {
   lateItems: number;
 }
 
+const EXPIRIES: readonly Refusal['reason'][] = ['certificate-expired', 'token-expired', 'grant-expired'];
+const cuts = new WeakSet<object>();
+
+/** Whether a stream ended with this error for a lost connection, a closing server or an expiry, and not by a decision. */
+export function isCutOff(error: unknown): boolean {
+  return cuts.has(error as object);
+}
+
+function notingCut(error: Error, { code, reason }: Refusal): Error {
+  if (code === 'CONNECTION_LOST' || code === 'UNAVAILABLE' || EXPIRIES.includes(reason)) cuts.add(error);
+  return error;
+}
+
 /** Takes a peer's stream, and gives credit for more as the application reads. */
 export class StreamReceiver implements Attachment {
   readonly isStream = true;
@@ -92,12 +105,13 @@ export class StreamReceiver implements Attachment {
   /** The sender has finished. What it sent before is still read first. */
   ended(message: Message): void {
     const failure = message.unreadBytes > 0 ? parseFailure(message.head()) : undefined;
-    this.#close(failure && errorFrom(failure, this.link.codec.openThrown(message, this.call)));
+    const error = failure && errorFrom(failure, this.link.codec.openThrown(message, this.call));
+    this.#close(error && !failure.thrown ? notingCut(error, failure) : error);
     this.#serve();
   }
 
   lost(why: Refusal): void {
-    this.#close(errorOf(why, 'ran'));
+    this.#close(notingCut(errorOf(why, 'ran'), why));
     this.#serve();
   }
 

@@ -1,4 +1,4 @@
-import { guarded } from './maybe-async.js';
+import { dropPromise, guarded } from './maybe-async.js';
 
 /** `Symbol.dispose`, or what compilers use for it where a browser has none. */
 export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for('Symbol.dispose') as typeof Symbol.dispose);
@@ -22,7 +22,7 @@ export function holdErrors(source: object): void {
 
 /** A web stream's own iterator cannot be closed while it waits for an item, so such a stream is read through a reader. */
 export function iteratorOf(source: Source): AsyncIterator<unknown> {
-  if (typeof source.getReader !== 'function') return source[Symbol.asyncIterator]();
+  if (typeof source.getReader !== 'function') return dropPromise(source[Symbol.asyncIterator]());
   const reader = source.getReader();
   return {
     next: () => reader.read() as Promise<IteratorResult<unknown>>,

@@ -14,3 +14,9 @@ export function guarded(task: () => unknown, failed: (error: unknown) => void): 
     failed(error);
   }
 }
+
+/** Marks a promise that nobody may wait for, since its rejection would otherwise end the process. */
+export function dropPromise<T>(value: T): T {
+  if (value instanceof Promise) value.catch(() => undefined);
+  return value;
+}

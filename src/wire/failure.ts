@@ -26,6 +26,11 @@ export interface Failure extends Refusal {
 
 const MAX_MESSAGE_LENGTH = 4000;
 
+export const SHUTTING_DOWN: Refusal = {
+  code: 'UNAVAILABLE',
+  reason: 'shutting-down',
+  message: 'the server is shutting down',
+};
 export const READER_LEFT: Refusal = { code: 'CANCELLED', reason: undefined, message: 'the caller left' };
 
 export const INTERNAL_ERROR: Refusal = { code: 'INTERNAL', reason: undefined, message: 'internal error' };

@@ -44,6 +44,8 @@ export const Flag = {
   SAME_HEAD: 16,
   /** The body holds records of shapes that were sent before, and their numbers stand before it. */
   SHAPES: 32,
+  /** The caller reopens this call's stream after a cut. */
+  RESUME: 64,
 } as const;
 
 /** The flags that are sent only to a peer that has offered to read them. */
@@ -55,10 +57,11 @@ const OPTIONAL_TAGS = ['binary', 'url', 'type'];
 export const READS_OPTIONAL_TAGS = 256;
 
 /** What the head of a WELCOME or a HELLO offers. */
-export function offeredFlags({ flags, tags, shapes }: Record<string, unknown>): number {
+export function offeredFlags({ flags, tags, shapes, resume }: Record<string, unknown>): number {
   const readsTags = Array.isArray(tags) && OPTIONAL_TAGS.every((tag) => tags.includes(tag));
   const listed = typeof flags === 'number' ? flags & OPTIONAL_FLAGS : 0;
-  return listed | (readsTags ? READS_OPTIONAL_TAGS : 0) | (shapes === true && listed & Flag.RECORDS ? Flag.SHAPES : 0);
+  const named = (shapes === true && listed & Flag.RECORDS ? Flag.SHAPES : 0) | (resume === true ? Flag.RESUME : 0);
+  return listed | named | (readsTags ? READS_OPTIONAL_TAGS : 0);
 }
 
 /** The fields of such a head that offer all that is optional, or as much of it as the peer has offered. */
@@ -68,6 +71,7 @@ export function offer(peerFlags = ~0): object {
     ...(flags && { flags }),
     ...(peerFlags & READS_OPTIONAL_TAGS && { tags: OPTIONAL_TAGS }),
     ...(peerFlags & Flag.SHAPES && { shapes: true }),
+    ...(peerFlags & Flag.RESUME && { resume: true }),
   };
 }
 

@@ -297,6 +297,7 @@ export class RoutedCall extends OutgoingCall {
     ready.subchannel.connection.session.outgoing.send(this, head);
     ready.subchannel.login.use(1);
     this.observer?.headedFor(ready.candidate.endpoint);
+    this.credential = ready.candidate.credential;
     // Any replica can tell its hints, so that says nothing of how it serves calls.
     if (replica.load && !this.stub.target.isProbe)
       this.#sending = this.#route.balancer?.sent(replica.load, ready.subchannel.connection, this.deadline);

@@ -2,12 +2,11 @@ import type { IncomingMessage } from 'node:http';
 import { RemoteError } from '../../errors.js';
 import { every } from '../../support/clock.js';
 import type { Channel } from '../../transport/channel.js';
-import { INTERNAL_ERROR, type Refusal } from '../../wire/failure.js';
+import { SHUTTING_DOWN, INTERNAL_ERROR, type Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
 import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN } from '../../wire/protocol.js';
 import type { Handshake, HandshakeJudge } from '../authentication/handshake.js';
 import { provedDespite } from '../gate/audit.js';
-import { SHUTTING_DOWN } from '../gate/gatekeeper.js';
 import type { ServerLimits } from '../limits.js';
 import { ServerConnection, type ConnectionListener, type Services } from './connection.js';
 

@@ -1,6 +1,7 @@
 import type { Caller } from '../../access/allow.js';
 import type { Login } from '../../access/login.js';
-import type { Runtime } from '../../calls/runtime.js';
+import { logFieldsOf, type Runtime } from '../../calls/runtime.js';
+import type { Metadata } from '../../calls/scope.js';
 import { messageOf, type ErrorCode } from '../../errors.js';
 import { printable } from '../../support/text.js';
 import type { Refusal } from '../../wire/failure.js';
@@ -23,6 +24,8 @@ export interface AuditEvent {
   readonly object?: string;
   /** The name of the method. */
   readonly method?: string;
+  /** The entries of the call's metadata that the server's `propagate` option names. Absent if it has none. */
+  readonly metadata?: Readonly<Record<string, string>>;
   /** Whether it was let in. `'would-refuse'`: it was, and the `shadowPolicy` would have refused it as the rest says. */
   readonly decision: 'allowed' | 'refused' | 'would-refuse';
   /** For a refusal: the code that the caller got. */
@@ -39,6 +42,7 @@ export interface Decision {
   readonly tokenIds?: readonly string[] | undefined;
   readonly object?: string | undefined;
   readonly method?: string | undefined;
+  readonly propagated?: Metadata;
   readonly refusal?: Refusal | undefined;
   /** The refusal is the shadow policy's, and has no effect. */
   readonly isShadow?: boolean;
@@ -61,7 +65,7 @@ export class Auditor {
   ) {}
 
   /** Returns false if a listener threw. */
-  record({ peer, caller, tokenIds, object, method, refusal, isShadow }: Decision): boolean {
+  record({ peer, caller, tokenIds, object, method, propagated, refusal, isShadow }: Decision): boolean {
     const { clock, logger } = this.runtime;
     const safe = (names: readonly string[] = []): readonly string[] =>
       Object.freeze(names.map((name) => printable(name, 2048)));
@@ -74,6 +78,7 @@ export class Auditor {
       ...(tokenIds?.[0] !== undefined && { tokenIds: safe(tokenIds) }),
       ...(object !== undefined && { object: printable(object) }),
       ...(method !== undefined && { method: printable(method, 256) }),
+      ...logFieldsOf(propagated),
       decision: refusal ? (isShadow ? 'would-refuse' : 'refused') : 'allowed',
       ...(refusal && {
         code: refusal.code,

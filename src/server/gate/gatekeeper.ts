@@ -1,17 +1,14 @@
 import type { Login } from '../../access/login.js';
 import type { Gate, Watched } from '../../calls/gate.js';
 import type { Runtime } from '../../calls/runtime.js';
-import type { Refusal } from '../../wire/failure.js';
+import type { Metadata } from '../../calls/scope.js';
+import { Listeners } from '../../support/listeners.js';
+import { SHUTTING_DOWN, type Refusal } from '../../wire/failure.js';
 import type { ExportTable } from '../exports/export-table.js';
 import type { ServerLimits } from '../limits.js';
 import { Auditor, type AuditEvent } from './audit.js';
 import { RateLimit } from './rate-limit.js';
 
-export const SHUTTING_DOWN: Refusal = {
-  code: 'UNAVAILABLE',
-  reason: 'shutting-down',
-  message: 'the server is shutting down',
-};
 const AUDIT_FAILED: Refusal = {
   code: 'UNAVAILABLE',
   reason: 'audit-failed',
@@ -21,6 +18,7 @@ const AUDIT_FAILED: Refusal = {
 /** What a server does around admission, for all its callers: the audit, the rate limit, and admitting anew. */
 export class Gatekeeper {
   draining = false;
+  readonly drainListeners = new Listeners();
   readonly #auditor: Auditor;
   readonly #auditsCalls: boolean;
   readonly #rateLimit: RateLimit | undefined;
@@ -41,13 +39,21 @@ export class Gatekeeper {
   /** `onAdmitted` runs for each call that admission has passed. */
   gateFor(peer: string, onAdmitted: () => void): Gate {
     const { runtime, exports } = this;
-    const audit = (login?: Login, object?: string, method?: string, refusal?: Refusal, isShadow = false): boolean =>
+    const audit = (
+      login?: Login,
+      object?: string,
+      method?: string,
+      metadata?: Metadata,
+      refusal?: Refusal,
+      isShadow = false,
+    ): boolean =>
       this.#auditor.record({
         peer,
         caller: login?.proof.caller,
         tokenIds: login?.proof.tokenIds,
         object,
         method,
+        propagated: runtime.propagated(metadata),
         refusal,
         isShadow,
       });
@@ -61,13 +67,17 @@ export class Gatekeeper {
         onAdmitted();
         return this.#rateLimit?.take(login.proof.caller, peer.replace(/:\d+$/, ''), runtime.clock.elapsed());
       },
-      allowed: (login, method) => {
-        if (this.#auditsCalls && !audit(login, method.object.name, method.name)) return AUDIT_FAILED;
+      allowed: (login, method, metadata) => {
+        if (this.#auditsCalls && !audit(login, method.object.name, method.name, metadata)) return AUDIT_FAILED;
         const wouldRefuse = exports.site.shadow?.refusalOf(login, method, runtime.clock.now());
-        if (wouldRefuse) audit(login, method.object.name, method.name, wouldRefuse, true);
+        if (wouldRefuse) audit(login, method.object.name, method.name, metadata, wouldRefuse, true);
         return undefined;
       },
-      refused: (why, login, object, method) => void audit(login, object, method, why),
+      refused: (why, login, object, method, metadata) => void audit(login, object, method, metadata, why),
+      onDraining: (listener) => {
+        if (this.draining) listener();
+        return this.drainListeners.add(listener);
+      },
       watch: (call) => void this.#watched.add(call),
     };
   }

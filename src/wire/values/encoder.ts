@@ -1,3 +1,4 @@
+import { dropPromise } from '../../support/maybe-async.js';
 import { printable } from '../../support/text.js';
 import { isBuffer } from '../bytes.js';
 import { HAS_RECORDS } from '../codec.js';
@@ -78,7 +79,7 @@ export class Encoder {
     if (this.#hasToJSON(value)) return this.#converted(value, depth, conversions);
     if (isLiteral) return this.#plainObject(value as Record<string, unknown>, depth + 1);
     if (isPlainPrototype(prototype)) return this.#plainObject({ ...value }, depth + 1);
-    const name = (value.constructor as { name?: string } | undefined)?.name || 'a class';
+    const name = (dropPromise(value).constructor as { name?: string } | undefined)?.name || 'a class';
     const remedy = '; copy its data into a plain object, give it a toJSON() or an entry in types, or use byReference()';
     throw unsendable(`an instance of ${name}`, remedy);
   }
@@ -88,7 +89,7 @@ export class Encoder {
     const { types } = this.settings;
     if (types.size === 0) return false;
     for (const [name, type] of types) {
-      if (!type.is(value)) continue;
+      if (!dropPromise(type.is(value))) continue;
       this.#optionalTag(name, depth, 'type', [name, type.encode(value)]);
       return true;
     }

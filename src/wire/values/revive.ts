@@ -1,4 +1,5 @@
 import { RemoteError } from '../../errors.js';
+import { dropPromise } from '../../support/maybe-async.js';
 import { quoted } from '../../support/text.js';
 import { asBuffer } from '../bytes.js';
 import { malformed } from '../problems.js';
@@ -98,7 +99,7 @@ export function instanceOf(name: string, data: unknown, { types }: ValueSettings
     throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'unknown-type' });
   }
   try {
-    return type.decode(data);
+    return dropPromise(type.decode(data));
   } catch (cause) {
     // What it threw may quote the data, or tell of the receiver's insides.
     const message = `the value holds a ${quoted(name)} that the receiver's decode refused`;
