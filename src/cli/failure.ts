@@ -8,7 +8,7 @@ export const Exit = { FAILED: 1, USAGE: 2, UNREACHABLE: 3, REFUSED: 4, NOT_FOUND
 export const EXIT_HELP = `
 Exit codes:
   0  success
-  1  the method ran and failed, or a policy has errors, gains or omissions
+  1  the method ran and failed, or a policy or a contract fails its check
   2  bad arguments, or a file that cannot be used
   3  the server cannot be reached, or cannot prove who it is
   4  refused: a credential, a constraint or an access rule

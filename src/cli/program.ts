@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { addCall } from './commands/call.js';
 import { addCerts } from './commands/certs.js';
 import { addCheck } from './commands/check.js';
+import { addContract } from './commands/contract.js';
 import { addDescribe } from './commands/describe.js';
 import { addDoctor } from './commands/doctor.js';
 import { addExplain } from './commands/explain.js';
@@ -25,6 +26,7 @@ const COMMANDS = [
   addDoctor,
   addCheck,
   addPolicy,
+  addContract,
   addOpenApi,
 ];
 

@@ -1,4 +1,5 @@
 import type { TokenHolder } from '../access/outbound.js';
+import { withCheckedResult } from '../calls/checked-results.js';
 import { metadataOf, type OutgoingCall } from '../calls/outgoing-call.js';
 import type { Metadata, Scope } from '../calls/scope.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../constraints/sourced.js';
@@ -94,9 +95,14 @@ export class ClientCore implements Invoker {
     const { scopes, callDefaults, callInterceptors } = this.settings;
     const scope = scopes.getStore();
     const metadata = metadataOf(stub, callDefaults.metadata, scope);
-    if (callInterceptors.length === 0) return this.#create(stub, method, metadata, scope, made).start(args);
-    const create = (changed: Metadata): OutgoingCall => this.#create(stub, method, changed, scope, made);
-    return intercept(this.settings, stub, method, args, metadata, create);
+    const answer =
+      callInterceptors.length === 0
+        ? this.#create(stub, method, metadata, scope, made).start(args)
+        : intercept(this.settings, stub, method, args, metadata, (changed) =>
+            this.#create(stub, method, changed, scope, made),
+          );
+    const checksResults = stub.options.checkResults ?? callDefaults.checkResults;
+    return checksResults ? withCheckedResult(answer, stub, method, this.settings.logger) : answer;
   }
 
   #create(stub: StubState, method: string, metadata: Metadata, scope: Scope | undefined, made?: Made): OutgoingCall {

@@ -61,7 +61,7 @@ export interface BaseClientOptions extends Constraints, CommonOptions, CallOptio
 export const BASE_CLIENT_OPTIONS = [
   ...COMMON_OPTIONS,
   ...['require', 'prefer', 'token', 'permissions', 'signal', 'timeoutMs', 'metadata', 'registries', 'allowPlaintext'],
-  ...['connectTimeoutMs', 'maxBackoffMs', 'idleTimeoutMs', 'numericSubject', 'waitForReady'],
+  ...['connectTimeoutMs', 'maxBackoffMs', 'idleTimeoutMs', 'numericSubject', 'checkResults', 'waitForReady'],
 ];
 
 const WHERE = 'createClient';
@@ -106,6 +106,7 @@ export class Settings extends Runtime<ClientLimits> implements ClientPolicy {
     this.constraints = constraintSet(options, 'the client');
     this.permissions = [...permissions];
     this.callDefaults = {
+      checkResults: options.checkResults,
       signal,
       timeoutMs,
       waitForReady: options.waitForReady,

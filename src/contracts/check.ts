@@ -1,4 +1,4 @@
-// Holds values to a contract. All checks run at the end that implements it, which does not rely on the other.
+// Holds values to a contract. These checks run at the end that implements it, which does not rely on the other.
 import { NO_SUCH_METHOD } from '../access/admission.js';
 import { RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
@@ -89,7 +89,8 @@ function check(spec: ValueSpec, value: unknown, direction: Direction, logger: Lo
     return direction === 'incoming' ? validate(spec.incoming, value) : validateOutgoing(spec, value);
   }
   if (spec.kind === 'stream') {
-    return isStream(value) ? { value: checkedStream(value, spec.item, direction, logger) } : expected('a stream');
+    if (!isStream(value)) return expected('a stream');
+    return { value: checkedStream(value, (item) => hold(spec.item, item, "a stream's item", direction, logger)) };
   }
   const { contract } = spec;
   const isCallback = spec.kind === 'callback';
@@ -140,11 +141,10 @@ function fitted(
   throw new RemoteError('INVALID_ARGUMENT', detail, { reason: 'validation-failed', outcome: 'ran', issues });
 }
 
-function checkedStream(
+/** A stream of what `checkItem` gives for each item. If that throws, the stream ends with its error. */
+export function checkedStream(
   source: AsyncIterable<unknown>,
-  item: ValueSpec,
-  direction: Direction,
-  logger: Logger,
+  checkItem: (item: unknown) => MaybeAsync<unknown>,
 ): RemoteStream<unknown> {
   holdErrors(source);
   let iterator: AsyncIterator<unknown> | undefined;
@@ -157,10 +157,7 @@ function checkedStream(
       };
       if (done) return DONE;
       try {
-        return {
-          done: false,
-          value: await hold(item, value, "a stream's item", direction, logger),
-        };
+        return { done: false, value: await checkItem(value) };
       } catch (error) {
         void close();
         throw error;

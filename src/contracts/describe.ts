@@ -21,7 +21,7 @@ interface Readable {
 }
 
 /** A method's parameters and result for people, such as `(string, bigint) => { id: string }`. */
-export function describeSignature(contract: Contract, method: string): string {
+function describeSignature(contract: Contract, method: string): string {
   const { args, params, result } = contract.methods.get(method)!;
   const parameters = args.map((spec, index) => (params ? `${params[index]}: ` : '') + describeSpec(spec));
   const text = `(${parameters.join(', ')})${result ? ` => ${describeSpec(result)}` : ''}`;

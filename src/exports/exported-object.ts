@@ -82,13 +82,10 @@ export class ExportedObject {
   }
 
   /** What a reference tells its holder about each method, as JSON text. */
-  hints(describe?: (contract: Contract, method: string) => string): Map<string, string> {
-    const signature = (name: string): string | undefined => this.contract && describe?.(this.contract, name);
+  hints(describe?: (contract: Contract, method: string) => HintsJSON): Map<string, string> {
+    const described = (name: string): HintsJSON | undefined => this.contract && describe?.(this.contract, name);
     return new Map(
-      [...this.methods].map(([name, method]) => [
-        name,
-        JSON.stringify({ ...method.hints(), signature: signature(name) }),
-      ]),
+      [...this.methods].map(([name, method]) => [name, JSON.stringify({ ...method.hints(), ...described(name) })]),
     );
   }
 

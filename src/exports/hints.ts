@@ -10,6 +10,8 @@ export interface HintsJSON {
   idempotent?: true;
   /** The parameters and the result that its contract gives it, for people. */
   signature?: string;
+  /** The start of its contract's `description`. */
+  description?: string;
 }
 
 // Release 0.1 refuses a reference that has one of these in `prefer`. In `require` that refusal is wanted.

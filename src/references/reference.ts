@@ -12,6 +12,7 @@ import { MAX_ENTRIES, MAX_HEAD_BYTES, MAX_NAME_LENGTH } from '../wire/protocol.j
 export interface Hints extends ConstraintSet {
   readonly idempotent: boolean;
   readonly signature?: string | undefined;
+  readonly description?: string | undefined;
 }
 
 /** Where an object is, and how it may be called. */
@@ -50,6 +51,7 @@ export interface RemoteRefJSON {
       preferIfKnown?: ConstraintJSON[];
       idempotent?: true;
       signature?: string;
+      description?: string;
     }
   >;
   /** The issuers whose tokens the server can exchange, to act for their subjects. */
@@ -116,14 +118,18 @@ export function parseReference(json: unknown, check: 'now' | 'on-use'): Referenc
 
 function checkedHints(json: unknown): string {
   const hints = parseHints(json);
-  return JSON.stringify({ ...hintsToJSON(hints, hints.idempotent), signature: hints.signature });
+  return JSON.stringify({
+    ...hintsToJSON(hints, hints.idempotent),
+    signature: hints.signature,
+    description: hints.description,
+  });
 }
 
 // Hints that are longer than a refusal could carry are dropped. The server enforces its rules all the same.
 function uncheckedHints(json: unknown): string {
   if (!isRecord(json)) throw invalidArgument("a method's hints must be an object");
-  const { require, prefer, preferIfKnown, idempotent, signature } = json;
-  const text = JSON.stringify({ require, prefer, preferIfKnown, idempotent, signature });
+  const { require, prefer, preferIfKnown, idempotent, signature, description } = json;
+  const text = JSON.stringify({ require, prefer, preferIfKnown, idempotent, signature, description });
   return text.length <= MAX_HEAD_BYTES ? text : '{}';
 }
 
@@ -134,7 +140,9 @@ export function parseHints(json: unknown): Hints {
   ) {
     throw invalidArgument(`a method may have at most ${MAX_ENTRIES} constraints`);
   }
-  const signature = typeof json.signature === 'string' ? json.signature.slice(0, MAX_NAME_LENGTH) : undefined;
+  const [signature, description] = [json.signature, json.description].map((text) =>
+    typeof text === 'string' ? text.slice(0, MAX_NAME_LENGTH) : undefined,
+  );
   const { require, preferIfKnown } = json;
   const prefer = Array.isArray(preferIfKnown)
     ? preferIfKnown.filter((each) => !isUnknownConstraint(each))
@@ -143,6 +151,7 @@ export function parseHints(json: unknown): Hints {
     ...constraintSet({ require, prefer } as Constraints, 'the server'),
     idempotent: json.idempotent === true,
     signature,
+    description,
   };
 }
 

@@ -23,6 +23,8 @@ export interface CallOptions {
   waitForReady?: boolean;
   /** Text that travels with each call, and that the method finds in `currentCall().metadata`. Default: none. */
   metadata?: Readonly<Record<string, string>>;
+  /** Whether the stub's own contract is run over results and items, which adds its defaults. Default: the client's, or `false`. */
+  checkResults?: boolean;
   /** Whether calls go on when the call being served is cancelled or runs out of time. Default: `false`. */
   detached?: boolean;
 }
@@ -112,6 +114,7 @@ const MAX_METADATA_LENGTH = 8 * 1024;
 /** The names of the call options. A stub keeps each in its `options`, apart from `token`, which is among its terms. */
 export const CALL_OPTIONS: readonly (keyof CallOptions)[] = [
   'token',
+  'checkResults',
   'signal',
   'timeoutMs',
   'waitForReady',
@@ -120,9 +123,10 @@ export const CALL_OPTIONS: readonly (keyof CallOptions)[] = [
 ];
 
 export function checkCallOptions(
-  { signal, timeoutMs, waitForReady, metadata, detached }: CallOptions,
+  { signal, timeoutMs, waitForReady, metadata, detached, checkResults }: CallOptions,
   where: string,
 ): void {
+  checkType(checkResults, 'boolean', `${where}: checkResults`);
   checkType(detached, 'boolean', `${where}: detached`);
   checkPositive(timeoutMs, `${where}: timeoutMs`);
   checkType(waitForReady, 'boolean', `${where}: waitForReady`);

@@ -163,6 +163,8 @@ export function withOptions<S extends Stub>(stub: S, options: CallOptions): S {
   checkOptions(options, CALL_OPTIONS, 'withOptions');
   checkCallOptions(options, 'withOptions');
   const { state } = refOf(stub);
+  if (options.checkResults && !state.contract)
+    throw invalidArgument('withOptions: checkResults needs a stub with a contract');
   const merged: Record<string, unknown> = {};
   for (const name of KEPT_OPTIONS) merged[name] = options[name] ?? state.options[name];
   if (options.metadata) merged.metadata = { ...state.options.metadata, ...options.metadata };

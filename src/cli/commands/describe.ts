@@ -60,6 +60,7 @@ function toJSON(reference: Reference): object {
     ...Object.fromEntries(listsOf(hints).map(([title, list]) => [title, list.map(({ constraint }) => constraint)])),
     idempotent: hints.idempotent,
     signature: hints.signature,
+    description: hints.description,
   });
   const addresses = endpoints.flatMap(({ address }) => address ?? []);
   const urls = [...new Set(endpoints.map(({ url }) => url))];
@@ -83,6 +84,7 @@ function toLines(reference: Reference): string[] {
       return [
         '',
         `${method}${hints.signature ?? '()'}${hints.idempotent ? ', idempotent' : ''}`,
+        ...(hints.description ? wrap('  ', hints.description.replace(/\s+/g, ' ')) : []),
         ...(lines.length > 0 ? lines : ['  no constraints']),
       ];
     }),

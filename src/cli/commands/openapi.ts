@@ -1,11 +1,6 @@
-import { resolve } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import type { Command } from 'commander';
-import { messageOf } from '../../errors.js';
-import { Contract } from '../../exports/contract.js';
 import { openApiDocument } from '../../server/openapi/document.js';
-import { invalidArgument, isRecord } from '../../support/options.js';
-import { quoted } from '../../support/text.js';
+import { contractsIn } from '../contracts/module.js';
 import { printJson, remark } from '../output.js';
 import { collect, subcommand, type JsonOption } from '../subcommand.js';
 
@@ -41,21 +36,4 @@ async function printDocument(path: string, { server = [], title, apiVersion, jso
   const warn = (message: string): void => remark([`warning: ${message}`]);
   const described = { methods, servers: server, errors: [], takesCertificates: true, takesTokens: true, warn };
   await printJson(openApiDocument(described, { title, version: apiVersion }), json ? 0 : 2);
-}
-
-async function contractsIn(path: string): Promise<Contract[]> {
-  let exported: Record<string, unknown>;
-  try {
-    exported = (await import(pathToFileURL(resolve(path)).href)) as Record<string, unknown>;
-  } catch (error) {
-    const remedy = /\.[cm]?ts$/.test(path) ? '; compile it first, or set NODE_OPTIONS="--import tsx"' : '';
-    throw invalidArgument(`cannot load ${quoted(path)}: ${messageOf(error)}${remedy}`);
-  }
-  // What a CommonJS module exports is in `default`.
-  const values = [exported, exported.default].flatMap((each) => (isRecord(each) ? Object.values(each) : []));
-  const contracts = [...new Set(values.filter((value) => value instanceof Contract))];
-  if (contracts.length === 0) throw invalidArgument(`${quoted(path)} exports nothing that defineContract(…) made`);
-  const twin = contracts.find(({ name }, index) => contracts.findIndex((other) => other.name === name) < index);
-  if (twin) throw invalidArgument(`${quoted(path)} exports two contracts named ${quoted(twin.name)}`);
-  return contracts;
 }

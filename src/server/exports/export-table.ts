@@ -3,7 +3,7 @@ import { OWN_TERMS } from '../../access/outbound.js';
 import type { ReferenceRule } from '../../access/reference-rule.js';
 import { defaults, type Rules } from '../../access/rules.js';
 import type { Runtime } from '../../calls/runtime.js';
-import { describeSignature } from '../../contracts/describe.js';
+import { describeMethod } from '../../contracts/describe.js';
 import { warnOfUnlistedFields } from '../../contracts/unlisted-fields.js';
 import { messageOf } from '../../errors.js';
 import type { ByReference } from '../../exports/by-reference.js';
@@ -91,7 +91,7 @@ export class ExportTable implements LocalServer {
     const version = this.site.policy?.current;
     if (!service.description || service.version !== version) {
       const { object } = service;
-      const { methods, exchange } = referenceToJSON(this.#referenceTo(object, object.hints(describeSignature)));
+      const { methods, exchange } = referenceToJSON(this.#referenceTo(object, object.hints(describeMethod)));
       // A copy, since the encoder cuts its output from a large buffer.
       service.description = new Uint8Array(pack(JSON.stringify({ methods, exchange })));
       service.version = version;
@@ -204,7 +204,7 @@ export class ExportTable implements LocalServer {
       reachedAt: NO_ADDRESSES,
       references: () => {
         if (!references || version !== this.site.policy?.current)
-          references = [this.#referenceTo(object, object.hints(describeSignature))];
+          references = [this.#referenceTo(object, object.hints(describeMethod))];
         version = this.site.policy?.current;
         return references;
       },

@@ -1,0 +1,338 @@
+// Decides whether all that one end may send is taken by the other, as it was meant. No finding means that this is proved.
+import { examplesOf, fits } from './examples.js';
+import { extentOf, isAsFine, isNarrower } from './ranges.js';
+import {
+  ANY,
+  branchesOf,
+  own,
+  TEXT,
+  textOf,
+  valueOf,
+  type Branch,
+  type Code,
+  type Field,
+  type Shape,
+  type ShapeOf,
+  type Side,
+} from './shape.js';
+
+export interface Mismatch {
+  /** `dropped`: the call succeeds, and a part of it is ignored. `unknown`: the comparison cannot tell. */
+  readonly kind: 'refused' | 'dropped' | 'unknown';
+  readonly path: string;
+  readonly message: string;
+  /** In a list, since the example may be `undefined`. */
+  readonly example?: readonly [unknown] | undefined;
+  /** The receiver may take the value, and make something else of it. */
+  readonly alters?: boolean;
+}
+
+/** How the values at one place travel. */
+export interface Passage {
+  readonly side: Side;
+  /** Such as "a new server". */
+  readonly receiver: string;
+  /** Whether hidden code that looks the same is taken to be the same. */
+  readonly assumesSame: boolean;
+}
+
+const MAX_STEPS = 200_000;
+const UNTYPED = ['any', 'transform', 'other', 'unreadable'];
+
+export function compareShapes(sent: Shape, taken: Shape, path: string, passage: Passage): Mismatch[] {
+  return new ShapeComparison(passage).compare(sent, taken, path, true);
+}
+
+class ShapeComparison {
+  readonly #side: Side;
+  /** The pairs that are being compared. One that comes up again within itself holds if all the rest does. */
+  readonly #open: [Shape, Shape][] = [];
+  #steps = 0;
+  /** How many of the receiver's checks and transforms will be given the value that is being compared. */
+  #watchers = 0;
+
+  constructor(private readonly passage: Passage) {
+    this.#side = passage.side;
+  }
+
+  compare(sent: Shape, taken: Shape, path: string, isWhole = false): Mismatch[] {
+    if (this.#isSame(sent, taken, isWhole) || this.#open.some(([a, b]) => a === sent && b === taken)) return [];
+    if (++this.#steps > MAX_STEPS) return [unknown(path, 'the schemas have too many combinations to compare')];
+    this.#open.push([sent, taken]);
+    const [mine, theirs] = [branchesOf(sent, this.#side), branchesOf(taken, this.#side)];
+    const found = mine.flatMap((branch, index) => this.#cover(branch, mine.slice(0, index), theirs, path));
+    this.#open.pop();
+    return found;
+  }
+
+  /** Within a recursive shape, the same text may lead back to wholes that differ. */
+  #isSame(a: Shape, b: Shape, isWhole = false): boolean {
+    const text = textOf(a);
+    if (text !== textOf(b) || text.includes('"type":"unreadable"')) return false;
+    return (this.passage.assumesSame || !text.includes('"hidden":"')) && (isWhole || !text.includes('"type":"again"'));
+  }
+
+  /** Looks for a member of the receiver's union that takes all of one branch. */
+  #cover(sent: Branch, sentBefore: readonly Branch[], members: readonly Branch[], path: string): Mismatch[] {
+    const candidates = members.filter((member) => !this.#areDisjoint(sent, member));
+    if (candidates.length === 0) {
+      // The only object on each side has changed, and the field that did so says more than the whole.
+      const alike = members.filter(({ type }) => type === 'object' && sent.type === 'object');
+      const isOnly = alike.length === 1 && !sentBefore.some(({ type }) => type === 'object');
+      const found = isOnly ? this.#branch(sent, alike[0]!, path) : [];
+      return found.length > 0 ? found : [this.#refused(path, 'such a value', examplesOf(sent, this.#side))];
+    }
+    const results: Mismatch[][] = [];
+    for (const member of candidates) {
+      const found = this.#branch(sent, member, path);
+      if (found.length > 0) {
+        // A member that stood before this branch at the sender too takes the same values as it did there.
+        results.push(sentBefore.some((before) => this.#isSame(before, member)) && candidates.length > 1 ? [] : found);
+        continue;
+      }
+      const isTakenEarlier = this.#side === 'input' && results.flat().some(({ alters }) => alters);
+      return isTakenEarlier
+        ? [unknown(path, 'an earlier member of the union may take the value, and change it', true)]
+        : [];
+    }
+    if (candidates.length === 1) return results[0]!;
+    const altering = results.flat().filter(({ alters }) => alters);
+    const twin = results[candidates.findIndex((member) => textOf(member) === textOf(sent))];
+    const isTaken = results.some((found) => found.length > 0 && found.every(({ alters }) => alters));
+    if (twin?.length) return [...twin, ...altering];
+    return isTaken
+      ? altering
+      : [this.#unproved(sent, members, path, 'no one member of the union takes all such values'), ...altering];
+  }
+
+  #areDisjoint(a: Branch, b: Branch, depth = 0): boolean {
+    const side = this.#side;
+    const allDisjoint = (x: Shape, y: Shape): boolean =>
+      branchesOf(x, side).every((one) =>
+        branchesOf(y, side).every((other) => this.#areDisjoint(one, other, depth + 1)),
+      );
+    if (depth > 3) return false;
+    if (a.type === 'transform') return allDisjoint(side === 'input' ? a.from : a.to, b);
+    if (a.type === 'literal') return fits(b, valueOf(a), side) === 'no';
+    if (b.type === 'transform' || b.type === 'literal') return this.#areDisjoint(b, a, depth);
+    if (UNTYPED.includes(a.type) || UNTYPED.includes(b.type)) return false;
+    if (a.type !== 'object' || b.type !== 'object') {
+      // An object schema may take an array, a date or any other instance.
+      const mayOverlap =
+        [a, b].every(({ type }) => !['string', 'number', 'bigint'].includes(type)) &&
+        [a, b].some(({ type }) => type === 'object' || type === 'instance');
+      return a.type !== b.type && !mayOverlap;
+    }
+    return Object.entries(a.fields).some(([key, field]) => {
+      const other = own(b.fields, key);
+      return other && !(field.optional && other.optional) && allDisjoint(field.shape, other.shape);
+    });
+  }
+
+  #branch(sent: Branch, taken: Branch, path: string): Mismatch[] {
+    if (this.#isSame(sent, taken)) return [];
+    const watches = Number(this.#side === 'input' && (!!taken.checks || taken.type === 'transform'));
+    this.#watchers += watches;
+    const found = this.#unchecked(sent, taken, path);
+    this.#watchers -= watches;
+    if (sent.type === 'literal' && fits(taken, valueOf(sent), this.#side) === 'yes') return found;
+    for (const check of taken.checks ?? []) {
+      const isShared = sent.checks?.some((each) => textOf(each) === textOf(check));
+      if (isShared) found.push(...this.#hidden(check, path));
+      else
+        found.push(
+          this.#unproved(sent, [taken], path, `${this.passage.receiver} has a new or changed ${nameOf(check)}`),
+        );
+    }
+    return found;
+  }
+
+  #hidden({ name, hidden }: Code, path: string, alters = false): Mismatch[] {
+    return hidden && !this.passage.assumesSame
+      ? [unknown(path, `its ${name} may have changed: ${hidden}`, alters)]
+      : [];
+  }
+
+  #unchecked(sent: Branch, taken: Branch, path: string): Mismatch[] {
+    const unproved = (reason: string, alters = false): Mismatch[] => [
+      { ...this.#unproved(sent, [taken], path, reason), alters },
+    ];
+    const unreadable = [sent, taken].find((each) => each.type === 'unreadable');
+    if (unreadable) return [unknown(path, `the schema cannot be read: ${unreadable.reason}`, true)];
+    if (sent.type === 'transform' && taken.type === 'transform' && textOf(sent.code) === textOf(taken.code)) {
+      return this.#transforms(sent, taken, path);
+    }
+    if (sent.type === 'transform' || taken.type === 'transform')
+      return unproved('a transform is new, gone or changed', true);
+    if (taken.type === 'any') return [];
+    if (
+      sent.type === 'other' &&
+      taken.type === 'other' &&
+      sent.name === taken.name &&
+      sent.parts.length === taken.parts.length
+    ) {
+      // Nothing is known of how the parts combine, so each must mean just what it did.
+      const found = sent.parts.flatMap((part, at) => [
+        ...this.compare(part, taken.parts[at]!, path),
+        ...this.compare(taken.parts[at]!, part, path),
+      ]);
+      if (textOf(sent) === textOf(taken)) return found.map((each) => ({ ...each, kind: 'unknown', alters: true }));
+    }
+    const other = [sent, taken].find((each) => each.type === 'other');
+    if (other) return unproved(`its ${other.name} is new, gone or changed`, true);
+    if (sent.type === 'literal') return this.#literal(sent, taken, path);
+    if (sent.type !== taken.type)
+      return unproved(
+        'its type has changed',
+        ['object', 'array', 'map', 'set'].includes(taken.type) && sent.type === 'any',
+      );
+    const bounds = isNarrower(extentOf(sent, taken, this.#side), extentOf(taken, taken, this.#side))
+      ? []
+      : unproved('its bounds have changed');
+    return [...bounds, ...this.#contents(sent, taken, path, unproved)];
+  }
+
+  #contents(sent: Branch, taken: Branch, path: string, unproved: (reason: string) => Mismatch[]): Mismatch[] {
+    if (sent.type === 'number' && taken.type === 'number')
+      return isAsFine(sent, taken) ? [] : unproved('it takes fewer numbers');
+    if (sent.type === 'instance' && taken.type === 'instance')
+      return sent.class === taken.class ? [] : unproved('its class has changed');
+    if (sent.type === 'array' && taken.type === 'array') return this.#items(sent, taken, path);
+    if (sent.type === 'object' && taken.type === 'object') return this.#fields(sent, taken, path);
+    if (sent.type === 'set' && taken.type === 'set') return this.compare(sent.value, taken.value, `${path}[]`);
+    if (sent.type !== 'map' || taken.type !== 'map') return [];
+    return [
+      ...this.compare(sent.key, taken.key, `${path}{key}`),
+      ...this.compare(sent.value, taken.value, `${path}[]`),
+    ];
+  }
+
+  /** The same code does the same if it is given the same. */
+  #transforms(sent: ShapeOf<'transform'>, taken: ShapeOf<'transform'>, path: string): Mismatch[] {
+    const before = this.compare(sent.from, taken.from, path);
+    // On the way out, what the transform is given may not show in what it gives.
+    const doubt = before.length > 0 ? [unknown(path, 'what its transform is given has changed')] : [];
+    return [
+      ...this.#hidden(taken.code, path, true),
+      ...(this.#side === 'input' ? before : doubt),
+      ...this.compare(sent.to, taken.to, path),
+    ];
+  }
+
+  #literal(sent: ShapeOf<'literal'>, taken: Branch, path: string): Mismatch[] {
+    if (fits({ ...taken, checks: [] }, valueOf(sent), this.#side) !== 'yes')
+      return [this.#unproved(sent, [taken], path, 'its type has changed')];
+    return this.#defaults(sent.default, taken.type === 'literal' ? taken.default : undefined, path);
+  }
+
+  #defaults(sent: string | undefined, taken: string | undefined, path: string): Mismatch[] {
+    if (this.#side === 'output' || sent === taken) return [];
+    if (sent && taken)
+      return [unknown(path, `${this.passage.receiver} has the default ${taken} in place of ${sent}`, true)];
+    return this.#watchers > 0
+      ? [unknown(path, 'a default is new or gone, which a refinement or transform will see', true)]
+      : [];
+  }
+
+  #items(sent: ShapeOf<'array'>, taken: ShapeOf<'array'>, path: string): Mismatch[] {
+    const listed = Math.max(sent.items?.length ?? 0, taken.items?.length ?? 0);
+    const count = Math.min(listed + 1, Number(extentOf(sent, sent, this.#side).high));
+    return Array.from({ length: count }, (_, index): Mismatch[] => {
+      const [mine, theirs] = [sent, taken].map(({ items, rest }) => items?.[index] ?? rest);
+      const place = `${path}[${index < listed ? index : ''}]`;
+      if (!mine) return theirs && index >= listed ? this.compare(ANY, theirs, place) : [];
+      if (theirs) return this.compare(mine, theirs, place);
+      return taken.dropsMore && this.#side === 'input' ? [this.#dropped(place, 'item', mine)] : [];
+    }).flat();
+  }
+
+  #fields(sent: ShapeOf<'object'>, taken: ShapeOf<'object'>, path: string): Mismatch[] {
+    const side = this.#side;
+    const fieldOf = ({ fields, unlisted }: ShapeOf<'object'>, key: string): Field | undefined => {
+      const isEntry = typeof unlisted !== 'string' && fits(unlisted.key, key, side) !== 'no';
+      return own(fields, key) ?? (isEntry ? { shape: unlisted.value, optional: true } : undefined);
+    };
+    const mayBeMissing = (field: Field | undefined): boolean =>
+      !field || (!!field.optional && !(side === 'output' && field.default));
+    const found = [...new Set([...Object.keys(sent.fields), ...Object.keys(taken.fields)])].flatMap((key) => {
+      const [mine, theirs] = [fieldOf(sent, key), fieldOf(taken, key)];
+      const place = path + (/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`);
+      if (!theirs) return this.#unlisted(mine!.shape, taken, place);
+      const each = this.#defaults(mine?.default, theirs.default, place);
+      if (mine) each.push(...this.compare(mine.shape, theirs.shape, place));
+      if (
+        !own(taken.fields, key) &&
+        typeof taken.unlisted !== 'string' &&
+        fits(taken.unlisted.key, key, side) !== 'yes'
+      ) {
+        each.push(unknown(place, 'the key may not pass the check on keys'));
+      }
+      if (!mayBeMissing(mine)) return each;
+      if (!mayBeMissing(theirs)) {
+        const message = `${this.passage.receiver} needs this field, which may be missing`;
+        return [
+          ...each,
+          { kind: 'refused', path: place, message, example: exampleIn(examplesOf(sent, side)) } as Mismatch,
+        ];
+      }
+      // A schema that computes something for a missing field may refuse what it computes.
+      const isComputed = !mine && fits(theirs.shape, undefined, 'input') === 'unknown';
+      return isComputed ? [...each, unknown(place, 'code decides whether this new field may be missing')] : each;
+    });
+    return [...found, ...this.#otherKeys(sent, taken, path)];
+  }
+
+  /** A receiver that does not list a field. One that reads a result loses nothing that it knows of. */
+  #unlisted(sent: Shape, { unlisted }: ShapeOf<'object'>, path: string): Mismatch[] {
+    if (branchesOf(sent, this.#side).length === 0) return [];
+    if (unlisted === 'drop') return this.#side === 'input' ? [this.#dropped(path, 'field', sent)] : [];
+    return [this.#refused(path, 'this field, which it does not list', examplesOf(sent, this.#side))];
+  }
+
+  #otherKeys({ unlisted: sent }: ShapeOf<'object'>, taken: ShapeOf<'object'>, path: string): Mismatch[] {
+    const { unlisted } = taken;
+    if (sent === 'refuse' || (sent === 'drop' && (this.#side === 'output' || unlisted === 'drop'))) return [];
+    const { key, value } = sent === 'drop' ? { key: TEXT, value: ANY } : sent;
+    if (typeof unlisted === 'string') return this.#unlisted(value, taken, `${path}.(any other key)`);
+    return [
+      ...this.compare(key, unlisted.key, `${path}{key}`),
+      ...this.compare(value, unlisted.value, `${path}.(any other key)`),
+    ];
+  }
+
+  #dropped(path: string, part: string, sent: Shape): Mismatch {
+    const message = `${this.passage.receiver} drops this ${part} in silence, and runs the call without it`;
+    return { kind: 'dropped', path, message, example: exampleIn(examplesOf(sent, this.#side)), alters: true };
+  }
+
+  #refused(path: string, what: string, examples: readonly unknown[]): Mismatch {
+    const verb = this.#side === 'input' ? 'refuses' : 'does not expect';
+    return { kind: 'refused', path, message: `${this.passage.receiver} ${verb} ${what}`, example: exampleIn(examples) };
+  }
+
+  /** A break if an example shows one. Otherwise the comparison cannot tell, for this reason. */
+  #unproved(sent: Branch, members: readonly Branch[], path: string, reason: string): Mismatch {
+    const side = this.#side;
+    // Code that both ends run is taken to pass the example.
+    const isShared = (check: Code): boolean =>
+      members.some(({ checks }) => checks?.some((each) => textOf(each) === textOf(check)));
+    const known = { ...sent, checks: (sent.checks ?? []).filter((check) => !check.source || !isShared(check)) };
+    const isBreak = (value: unknown): boolean =>
+      ['likely', 'yes'].includes(fits(known, value, side)) &&
+      members.every((member) => fits(member, value, side) === 'no');
+    const examples = examplesOf(sent, side, members).filter(isBreak);
+    return examples.length > 0 ? this.#refused(path, 'such a value', examples) : unknown(path, reason);
+  }
+}
+
+function unknown(path: string, message: string, alters = false): Mismatch {
+  return { kind: 'unknown', path, message, alters };
+}
+
+function exampleIn(examples: readonly unknown[]): [unknown] | undefined {
+  return examples.length > 0 ? [examples[0]] : undefined;
+}
+
+function nameOf({ name, pattern }: Code): string {
+  return name === 'regex' ? `pattern ${pattern}` : name;
+}
