@@ -121,3 +121,15 @@ server.exportObject(service, { contract: Bank, methods: { zod: { authorize: (_ca
 defineContract('Bad', { pay: { args: [], results: Entry } });
 // @ts-expect-error: no schema
 defineContract('Bad', { pay: { args: [String] } });
+
+// The parameters of `resume` take their types from the `stream` and `args` beside it.
+const Numbered = z.object({ seq: z.number() });
+const Feed = defineContract('Feed', {
+  count: { result: z.number() },
+  events: { args: [z.number(), z.string().optional()], stream: Numbered, resume: (last, args) => [last.seq, args[1]] },
+});
+expectTypeOf<ApiOf<typeof Feed>['events']>().returns.toEqualTypeOf<AsyncIterable<{ seq: number }>>();
+// @ts-expect-error an item has no such field
+defineContract('Feed', { events: { args: [z.number()], stream: Numbered, resume: (last) => [last.offset] } });
+// @ts-expect-error the method takes a number
+defineContract('Feed', { events: { args: [z.number()], stream: Numbered, resume: (last) => [String(last.seq)] } });
