@@ -92,5 +92,10 @@ export function callerOf(
   const { freeze } = Object;
   const caller = { principals: freeze([...principals]), claims: freeze(claims), actors: freeze([...actors]) };
   // An empty `via` is not enumerable, so a caller still equals one that a program has written out without it.
-  return freeze(Object.defineProperty(caller, 'via', { value: freeze([...via]), enumerable: via.length > 0 }));
+  return freeze(
+    Object.defineProperty(caller, 'via', {
+      value: Object.isFrozen(via) ? via : freeze([...via]),
+      enumerable: via.length > 0,
+    }),
+  );
 }

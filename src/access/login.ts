@@ -35,7 +35,14 @@ export interface GrantInUse extends Grant {
 export interface Leave {
   /** A grant that names this server; without one, the caller's token is exchanged. */
   readonly grant?: Grant;
-  exchangedToken?(audience: string | undefined): Promise<string>;
+  exchangedToken?(audience: string | undefined): ExchangedToken;
+}
+
+/** The token with which a server acts for one caller at one audience. */
+export interface ExchangedToken {
+  get(): Promise<string>;
+  /** The next server has refused the token, so `get` exchanges again. */
+  refused(): void;
 }
 
 /** A credential that was verified once, and that calls then cite by its number. */

@@ -28,6 +28,8 @@ export interface TokenHolder {
   get(freshest?: boolean): Promise<TokenFacts>;
   /** A server has refused the token. */
   refused(): void;
+  /** Called when a login with the token has ended. It must not keep the holder in memory. */
+  readonly loggedOut?: () => void;
 }
 
 /** What binds every call of a stub. */

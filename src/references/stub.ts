@@ -91,6 +91,10 @@ class MethodFinder implements ProxyHandler<object> {
 
 /** The handler of a stub with a contract. To code that looks at its properties, it is a frozen object of methods. */
 class ContractMethods extends MethodFinder {
+  has(target: object, name: string | symbol): boolean {
+    return name in target || (typeof name === 'string' && this.isMethod(name));
+  }
+
   protected override isMethod(name: string): boolean {
     return this.ref.state.contract!.methods.has(name);
   }
@@ -102,7 +106,7 @@ class ContractMethods extends MethodFinder {
   }
 
   static {
-    const looks = ['has', 'ownKeys', 'getOwnPropertyDescriptor', 'isExtensible'] as const;
+    const looks = ['ownKeys', 'getOwnPropertyDescriptor', 'isExtensible'] as const;
     const changes = ['defineProperty', 'deleteProperty', 'preventExtensions', 'setPrototypeOf'] as const;
     for (const trap of [...looks, ...changes]) {
       Object.assign(this.prototype, {
@@ -141,7 +145,7 @@ export function attachRef(object: object, ref: RemoteRef): void {
 }
 
 export function findRef(value: unknown): RemoteRef | undefined {
-  return value instanceof RemoteRef ? value : refs.get(value as object);
+  return refs.get(value as object) ?? (value instanceof RemoteRef ? value : undefined);
 }
 
 /** The reference behind a stub. */

@@ -1,6 +1,6 @@
 import type { Login } from '../../access/login.js';
 import type { Runtime } from '../../calls/runtime.js';
-import { messageOf } from '../../errors.js';
+import { messageOf, type RemoteError } from '../../errors.js';
 import type { GrantWindow } from '../../negotiation/offer.js';
 import { printable } from '../../support/text.js';
 
@@ -17,6 +17,10 @@ export interface LoginSource {
   readonly group?: string;
   /** The caller in whose name it is made. It is logged out when that caller has left. Default: nobody. */
   readonly actsFor?: Login | undefined;
+  /** Called when its table has let go of the login. */
+  readonly ended?: (() => void) | undefined;
+  /** The server has refused what `prepare` gave. */
+  refused?(): void;
   /** `renewing` is the login, unless this is its first request. */
   prepare(renewing: ClientLogin | undefined): Promise<LoginRequest>;
 }
@@ -27,8 +31,8 @@ export interface LoginHandle {
   readonly open: boolean;
   /** A call begins (1) or stops (-1) relying on it. */
   use(change: number): void;
-  /** Absent for the two logins that every connection has. */
-  retire?(): void;
+  /** The server no longer accepts it. Absent for the two logins that every connection has. */
+  refused?(): void;
 }
 
 /** What a login needs of the table that holds it. */
@@ -95,6 +99,11 @@ export class ClientLogin implements LoginHandle {
     if (this.uses === 0) this.table.unused(this);
   }
 
+  refused(): void {
+    this.source.refused?.();
+    this.retire();
+  }
+
   renew(): Promise<void> {
     return (this.#renewing ??= this.#send(true).finally(() => (this.#renewing = undefined)));
   }
@@ -103,6 +112,7 @@ export class ClientLogin implements LoginHandle {
   removed(): void {
     this.#cancelTimer?.();
     this.#forgetCaller?.();
+    this.source.ended?.();
   }
 
   async #send(renewing: boolean): Promise<void> {
@@ -110,7 +120,10 @@ export class ClientLogin implements LoginHandle {
     const text = fields.token ?? JSON.stringify(fields);
     if (text === this.#sent) return this.#schedule(0.5);
     const sentAt = this.table.runtime.clock.elapsed();
-    const validForMs = await this.table.ask(this, fields, renewing);
+    const validForMs = await this.table.ask(this, fields, renewing).catch((error: RemoteError) => {
+      if (error.code === 'UNAUTHENTICATED') this.source.refused?.();
+      throw error;
+    });
     this.#sent = text;
     this.window = window;
     // A grant that was signed under a clock that was ahead seems to the server to last until that time comes.

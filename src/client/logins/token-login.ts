@@ -39,6 +39,7 @@ function ownLoginSource(presentation: Presentation): LoginSource {
  */
 class UserLoginSource implements LoginSource {
   readonly key: string;
+  readonly ended: (() => void) | undefined;
   readonly #exchange: boolean;
   #token: string;
   #checkFirst: (() => void) | undefined;
@@ -48,6 +49,7 @@ class UserLoginSource implements LoginSource {
   constructor({ credential, exchange, check }: Presentation, token: string) {
     // A text that was given as such must end when it expires, so it shares no login with what a source renews.
     this.key = `${credential.holder.isFixed ? '' : 'source '}${exchange ? 'exchange ' : ''}${token}`;
+    this.ended = credential.holder.loggedOut;
     this.#exchange = exchange;
     this.#token = token;
     this.#checkFirst = check;
@@ -77,7 +79,7 @@ class UserLoginSource implements LoginSource {
         else borrowers.set(borrower, calls);
         login.use(change);
       },
-      retire: () => login.retire(),
+      refused: () => login.refused(),
     };
   }
 

@@ -6,14 +6,20 @@ import { TokenCache } from './token-cache.js';
 
 const MAX_CHARACTERS = 16 * 1024 * 1024;
 const MIN_WEIGHT = 1024;
+// A plan lasts no longer than this.
+const IDLE_MS = 60_000;
 
 class FixedToken implements TokenHolder {
   readonly isFixed = true;
+  /** On the clock's `elapsed` scale. */
+  listedAt = 0;
+  usedAt = 0;
   #facts: Promise<TokenFacts> | undefined;
 
   constructor(
     readonly text: string,
     private readonly settings: Settings,
+    readonly loggedOut: () => void,
   ) {}
 
   get(): Promise<TokenFacts> {
@@ -23,9 +29,9 @@ class FixedToken implements TokenHolder {
   refused(): void {}
 }
 
-/** The tokens that a client's stubs were given. Stubs with the same holder share their plans. */
+/** The tokens that a client's stubs were given. Stubs with the same holder share plans, which go when the holder goes. */
 export class UserTokens {
-  /** The least recently used first. */
+  /** In the order of `listedAt`. */
   readonly #byText = new Map<string, FixedToken>();
   #characters = 0;
 
@@ -48,20 +54,37 @@ export class UserTokens {
   }
 
   #fixed(text: string): FixedToken {
-    const known = this.#byText.get(text);
-    if (known) this.#byText.delete(known.text);
-    else this.#makeRoomFor(text);
-    const token = known ?? new FixedToken(text, this.settings);
-    this.#byText.set(token.text, token);
+    const now = this.settings.clock.elapsed();
+    let token = this.#byText.get(text);
+    if (!token) {
+      this.#characters += weightOf(text);
+      this.#makeRoom(now);
+      this.#byText.set(text, (token = new FixedToken(text, this.settings, this.#forget.bind(this, text))));
+      token.listedAt = now;
+    }
+    token.usedAt = now;
     return token;
   }
 
-  #makeRoomFor(text: string): void {
-    this.#characters += Math.max(text.length, MIN_WEIGHT);
-    for (const oldest of this.#byText.keys()) {
-      if (this.#characters <= MAX_CHARACTERS) return;
-      this.#byText.delete(oldest);
-      this.#characters -= Math.max(oldest.length, MIN_WEIGHT);
+  /** A token that was used since it was listed goes to the back, which spares each request a change to the table. */
+  #makeRoom(now: number): void {
+    for (const token of this.#byText.values()) {
+      if (this.#characters <= MAX_CHARACTERS && now - token.listedAt < IDLE_MS) return;
+      if (token.usedAt <= token.listedAt || now - token.usedAt >= IDLE_MS) {
+        this.#forget(token.text);
+      } else {
+        token.listedAt = now;
+        this.#byText.delete(token.text);
+        this.#byText.set(token.text, token);
+      }
     }
   }
+
+  #forget(text: string): void {
+    if (this.#byText.delete(text)) this.#characters -= weightOf(text);
+  }
+}
+
+function weightOf(text: string): number {
+  return Math.max(text.length, MIN_WEIGHT);
 }

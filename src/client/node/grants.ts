@@ -50,6 +50,7 @@ export function signedGrants(clock: Clock): Grants {
         group: scopes?.length ? credential.principals.join('\n') : undefined,
         key: JSON.stringify([actingFor && numberOf(actingFor), call.terms.audience, terms]),
         actsFor: actingFor || undefined,
+        refused: () => actingFor && actingFor.proof.leave?.exchangedToken?.(call.terms.audience).refused(),
         prepare: async () => (check(), grantRequest(call, credential, actual, clock.now())),
       };
     },
@@ -84,7 +85,7 @@ async function grantRequest(
   const lapse = proof?.lapse(now);
   if (lapse) throw errorOf(lapse);
   const parent = parentGrant(credential);
-  if (proof && !parent) return { fields: { token: await proof.leave!.exchangedToken!(audience) } };
+  if (proof && !parent) return { fields: { token: await proof.leave!.exchangedToken!(audience).get() } };
   const fields = parent ? { actAs: parent.chain } : {};
   if (!actual.delegation) return { fields };
 

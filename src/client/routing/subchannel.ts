@@ -42,8 +42,8 @@ export function discardCredential(
   { reason }: Failure,
 ): void {
   if (credential.kind === 'token') credential.holder.refused();
-  login.retire?.();
-  if (!login.retire || reason?.startsWith('certificate-')) connection.retire();
+  login.refused?.();
+  if (!login.refused || reason?.startsWith('certificate-')) connection.retire();
 }
 
 const opening = new WeakMap<Candidate, Promise<Subchannel>>();

@@ -1,3 +1,4 @@
+import type { ExchangedToken } from '../../access/login.js';
 import { readToken, type TokenFacts } from '../../credentials/tokens/token-text.js';
 import type { TokenVerifier, VerifiedToken } from '../../credentials/tokens/verifier.js';
 import { RemoteError } from '../../errors.js';
@@ -15,19 +16,20 @@ export function exchangedTokenSource(
   token: string,
   verified: VerifiedToken,
   clock: Clock,
-): (audience: string | undefined) => Promise<string> {
-  let sources: Map<string | undefined, () => Promise<string>> | undefined;
+): (audience: string | undefined) => ExchangedToken {
+  let sources: Map<string | undefined, ExchangedToken> | undefined;
   return (audience) => {
     const source = sources?.get(audience) ?? keptFresh(() => verifier.exchange(token, verified, audience), clock);
     remember((sources ??= new Map()), audience, source, MAX_AUDIENCES);
-    return source();
+    return source;
   };
 }
 
-function keptFresh(request: () => Promise<string>, clock: Clock): () => Promise<string> {
+function keptFresh(request: () => Promise<string>, clock: Clock): ExchangedToken {
   let exchanged: Promise<string> | undefined;
   let lastGood: TokenFacts | undefined;
   let staleAt = 0;
+  let refusedAt = -Infinity;
 
   async function exchange(): Promise<string> {
     staleAt = Infinity;
@@ -47,5 +49,12 @@ function keptFresh(request: () => Promise<string>, clock: Clock): () => Promise<
 
   // The wait goes by `elapsed`, so that a failure under a clock that was ahead is not kept until that time comes.
   const hasExpired = (): boolean => staleAt < Infinity && lastGood !== undefined && clock.now() >= lastGood.expiresAt;
-  return () => (exchanged && clock.elapsed() < staleAt && !hasExpired() ? exchanged : (exchanged = exchange()));
+  return {
+    get: () => (exchanged && clock.elapsed() < staleAt && !hasExpired() ? exchanged : (exchanged = exchange())),
+    refused() {
+      if (staleAt === Infinity || clock.elapsed() < refusedAt + RETRY_AFTER_MS) return;
+      refusedAt = staleAt = clock.elapsed();
+      lastGood = undefined;
+    },
+  };
 }
