@@ -22,6 +22,7 @@ export class Cluster {
     this.#options = {
       ...(random.chance(0.2) && { maxConnectionAgeMs: random.between(500, 4000) }),
       ...(random.chance(0.2) && { idleTimeoutMs: random.between(300, 3000) }),
+      auditCalls: calm || random.chance(0.5),
       limits: {
         ...(!calm && random.chance(0.15) && { maxCalls: random.between(2, 6) }),
         ...(!calm && random.chance(0.15) && { maxQueueMs: random.between(5, 200) }),
@@ -58,6 +59,7 @@ export class Cluster {
 
   /** Brings DNS up to date. */
   publish(): void {
+    for (const [slot, { host }] of this.processes) this.world.network.records.set(`${slot}.test`, [host.address]);
     for (const role of ['bank', 'gateway']) {
       const addresses = [...this.processes.values()].flatMap((each) => (each.role === role ? each.host.address : []));
       this.world.network.records.set(`${role}.test`, addresses);

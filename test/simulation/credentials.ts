@@ -24,8 +24,9 @@ export const issuerOf = (subject: string) => (subject.startsWith('member') ? mem
 export const principalOf = (subject: string) => issuerOf(subject).principal(subject);
 export const spiffeId = (name: string) => `spiffe://dev.test/${name}`;
 
+const hostsOf = (name: string) => ['', '-1', '-2', '-3'].map((replica) => `${name}${replica}.test`);
 const pems = await byName(HOLDERS, (name) =>
-  Promise.all(LIFETIMES_MS.map((ms) => pki.issue(name, { hosts: [`${name}.test`], notAfter: EPOCH + ms }))),
+  Promise.all(LIFETIMES_MS.map((ms) => pki.issue(name, { hosts: hostsOf(name), notAfter: EPOCH + ms }))),
 );
 
 /** Whom each version of the CRL lists. */

@@ -11,7 +11,7 @@ export const LONGEST_FAULT_MS = 5000;
 
 const KINDS = [
   ...(['cut', 'halfOpen', 'blackHole', 'loseOneWay', 'delay', 'partition', 'dnsOutage', 'issuerOutage'] as const),
-  ...(['freeze', 'kill', 'deploy', 'notReady'] as const),
+  ...(['freeze', 'kill', 'deploy', 'notReady', 'slowDown', 'failAudit'] as const),
   ...(['rotate', 'revokePrincipal', 'revokeToken', 'listInCrl', 'changePolicy'] as const),
 ];
 
@@ -43,6 +43,8 @@ export class Faults {
           if (!this.cluster.issuer.issued.has(name)) this.#lift(process, name);
         }
         identity.change(identity.version % 2);
+        process.slowerByMs = 0;
+        process.auditFails = false;
         trust.change(0);
         policy.change(0);
         if (server) server.ready = true;
@@ -112,6 +114,16 @@ export class Faults {
   notReady(): void {
     const ready = this.world.random.chance(0.3);
     this.#toServers(`ready = ${ready}`, ({ server }) => (server!.ready = ready));
+  }
+
+  slowDown(): void {
+    const ms = this.world.random.pick([0, 60, 400]);
+    this.#toServers(`is slower by ${ms} ms`, (process) => (process.slowerByMs = ms));
+  }
+
+  failAudit(): void {
+    const fails = this.world.random.chance(0.7);
+    this.#toServers(`audit fails = ${fails}`, (process) => (process.auditFails = fails));
   }
 
   rotate(): void {

@@ -10,8 +10,9 @@ export interface Script {
   readonly workMs: number;
   /** How long the method first keeps the processor busy. */
   readonly computeMs?: number;
-  /** Whether the call is part of more load than the replicas can serve in time. */
-  readonly mayBeShed?: boolean;
+  /** Whether the call may fail although the seed makes no random faults. */
+  readonly mayFail?: boolean;
+  readonly waitForReady?: boolean;
   readonly throws?: boolean;
   readonly cancelAfterMs?: number;
   readonly items?: number;

@@ -10,6 +10,7 @@ import type { World } from './world.js';
 
 const HARMLESS_TWICE = ['balance'];
 const REFUSALS = ['UNAUTHENTICATED', 'ACCESS_DENIED', 'UNSUPPORTED_CONSTRAINT'];
+const PASSING = ['unreachable', 'unknown-host', 'connect-timeout', 'shutting-down', 'audit-failed'];
 const NEVER = ['INTERNAL', 'PROTOCOL_ERROR', 'INVALID_ARGUMENT', 'NO_SUCH_METHOD'];
 
 /** Calls that began at or after `recoveredAt` met no fault. */
@@ -42,14 +43,21 @@ export function checkCalls(world: World, recoveredAt: number): void {
       check(!ending.thrown === !shouldThrow, 'own result', ending.thrown ? 'threw' : 'should have thrown');
       continue;
     }
-    const { code, outcome, message } = ending.failure;
+    const { code, reason, outcome, message } = ending.failure;
     const mustFail = call.doomed !== undefined || (call.commitFails && outcome === 'ran');
     const isTrue = { 'not-run': runs.length === 0, ran: runs.length > 0, unknown: true }[outcome];
     check(isTrue, 'true outcome', `ended as ${outcome} and ${ranWhere}`);
     if (mustFail) continue;
     check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
     check(!isUndeserved(world, call, ending.failure), 'no refusal without cause', `was refused: ${message}`);
-    if (call.mayBeShed) continue;
+    const gaveUp =
+      call.waitForReady && call.release?.isOld === false && call.answeredAt! < call.startedAt + call.timeoutMs;
+    check(
+      !gaveUp || !PASSING.includes(reason!) || outcome !== 'not-run',
+      'waiting for ready',
+      `gave up early: ${message}`,
+    );
+    if (call.mayFail) continue;
     check(!world.calm && call.startedAt < recoveredAt, 'recovery', `failed with no fault in force: ${message}`);
   }
 }

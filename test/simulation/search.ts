@@ -10,6 +10,7 @@ const REACHED = [
   ),
   ...['pay threw', 'not-run', 'ran', 'unknown', 'heartbeat-timeout', 'shutting-down', 'max-calls', 'overloaded'],
   'denied',
+  'audit-failed',
   'ran on release 0.2',
   ...['certificate-expired', 'certificate-revoked', 'token-expired', 'token-revoked', 'principal-revoked'],
 ];

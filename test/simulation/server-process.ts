@@ -18,6 +18,11 @@ export class ServerProcess {
   /** The gateway's client. */
   client: Client | undefined;
   closing = false;
+  /** How much longer than scripted each method takes. */
+  slowerByMs = 0;
+  /** While its `audit` function throws, a server with `auditCalls` refuses every call. */
+  auditFails = false;
+  auditFailures = 0;
   readonly #shown: { principal: string; isDelegated: boolean; exp: number; jti: string }[] = [];
 
   constructor(
@@ -44,6 +49,11 @@ export class ServerProcess {
       trust: this.trust.value,
       heartbeatMs: HEARTBEAT_MS,
       logger,
+      audit: ({ decision }) => {
+        if (decision === 'refused' || !this.auditFails) return;
+        this.auditFailures++;
+        throw new Error('the disk is full');
+      },
       ...options,
       limits: this.release.isOld ? releasedLimits : options.limits,
     });

@@ -6,7 +6,7 @@ import { httpCaller } from './application/http-caller.js';
 import { Cluster } from './cluster.js';
 import { Faults, LONGEST_FAULT_MS } from './faults.js';
 import { checkCalls, checkClosed, checkStats } from './invariants.js';
-import { flood } from './load.js';
+import { flood, sickReplica } from './load.js';
 import { Random } from './machine/random.js';
 import { installStandIns } from './machine/stand-ins.js';
 import { planCalls, planProbes } from './workload.js';
@@ -48,13 +48,15 @@ async function play(world: World): Promise<void> {
     () => backEnd(world, 'shop', issuer),
     () => backEnd(world, 'kiosk', issuer),
   ];
-  const isFlood = world.calm && !world.mixed && random.chance(0.2);
-  const chosen = isFlood
+  const isLoaded = world.calm && !world.mixed && random.chance(0.4);
+  const chosen = isLoaded
     ? random.shuffled(makers.slice(0, 3)).slice(0, 2)
     : random.shuffled(makers).slice(0, random.between(1, 3));
   const callers = chosen.map((make) => make());
   await loop.runFor(0);
-  await (isFlood ? flood(world, callers[0]!, callers[1]!) : makeTrouble(world, cluster, callers));
+  if (!isLoaded) await makeTrouble(world, cluster, callers);
+  else if (random.chance(0.4)) await flood(world, callers[0]!, callers[1]!);
+  else await sickReplica(world, cluster, callers[0]!);
   await recoverAndClose(world, cluster, callers);
 }
 

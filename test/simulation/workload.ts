@@ -26,6 +26,7 @@ function scriptFor({ random, calm }: World, method: string): Script {
     timeoutMs: calm ? PATIENT_MS : random.pick([40, 600, 2500, PATIENT_MS, PATIENT_MS]),
     workMs: random.between(0, random.pick([0, 20, 300, calm ? 300 : 1200])),
     ...(random.chance(0.2) && { computeMs: random.between(1, 20) }),
+    ...(random.chance(0.2) && { waitForReady: true }),
     ...(random.chance(0.1) && { throws: true }),
     ...(!calm && random.chance(0.08) && { cancelAfterMs: random.between(0, 400) }),
     ...(method === 'book' && random.chance(0.2) && { commitFails: true }),

@@ -7,7 +7,7 @@ import { CLIENT_TIMES, type World } from '../world.js';
 import type { Caller } from './caller.js';
 import type { Issuer } from './issuer.js';
 import { makeCall } from './make-call.js';
-import { BANK_URL, GATEWAY_URL } from './services.js';
+import { BANK_URL, GATEWAY_URL, REPLICA_URLS } from './services.js';
 
 const METHODS = ['pay', 'balance', 'approve', 'book', 'query', 'statement', 'upload', 'notify', 'withdraw', 'relay'];
 
@@ -66,7 +66,7 @@ export function run(world: World, { name, release, options, principals, guise }:
     idleTimeoutMs: random.pick([700, 60_000, 60_000]),
     logger: world.logger,
   });
-  const bank = client.service(BANK_URL, contracts.Bank);
+  const bank = client.service(!release.isOld && random.chance(0.25) ? REPLICA_URLS : BANK_URL, contracts.Bank);
   const gateway = client.service(GATEWAY_URL, contracts.Gateway);
 
   async function call(script: Script): Promise<unknown> {

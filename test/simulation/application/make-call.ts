@@ -8,11 +8,16 @@ import { callerContext, type World } from '../world.js';
 /** Resolves to what the call threw, if it did. */
 export async function makeCall(world: World, call: Call, stub): Promise<unknown> {
   const { history } = world;
-  const { library } = call.release!;
+  const { library, isOld } = call.release!;
   const { id, timeoutMs, cancelAfterMs } = call;
   const canceller = cancelAfterMs === undefined ? undefined : new AbortController();
   if (canceller) setTimeout(() => canceller.abort(), cancelAfterMs).unref();
-  const options = { timeoutMs, metadata: { call: String(id) }, ...(canceller && { signal: canceller.signal }) };
+  const options = {
+    timeoutMs,
+    metadata: { call: String(id) },
+    ...(canceller && { signal: canceller.signal }),
+    ...(call.waitForReady && !isOld && { waitForReady: true }),
+  };
   try {
     const receipt = await callerContext.run(id, () => invoke(world, call, library.withOptions(stub, options)));
     history.end(call, { receipt });

@@ -10,6 +10,7 @@ import type { ServerProcess } from '../server-process.js';
 import { callerContext, CLIENT_TIMES, PORT } from '../world.js';
 
 export const BANK_URL = `wss://bank.test:${PORT}`;
+export const REPLICA_URLS = [1, 2, 3].map((replica) => `wss://bank-${replica}.test:${PORT}`);
 export const GATEWAY_URL = `wss://gateway.test:${PORT}`;
 // The documented time within which an expiry ends a stream.
 const STREAM_SLACK_MS = 250;
@@ -100,7 +101,8 @@ async function serve(process: ServerProcess, id: number, task?: (call: Call, run
   const { call, run, receipt } = begin(process, id);
   try {
     process.host.compute(call.computeMs ?? 0);
-    if (call.workMs > 0) await sleep(call.workMs);
+    const workMs = call.workMs + process.slowerByMs;
+    if (workMs > 0) await sleep(workMs);
     await task?.(call, run);
     const later = process.release.library.currentCall().metadata.call;
     process.world.history.check(later === String(id), 'own context', `call ${id} went on as call ${later}`);
