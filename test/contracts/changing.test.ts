@@ -41,7 +41,7 @@ describe('checkResults', () => {
     expect(await everything(client.stub(ref, Orders))).toEqual(bare);
     expect(await everything(withOptions(client.stub(ref, Orders), { checkResults: true }))).toEqual(filled);
     expect(await everything(checking)).toEqual(filled);
-    expect(await everything(withOptions(checking, { checkResults: false }))).toEqual(bare);
+    expect(await withOptions(checking, { checkResults: false }).get()).toEqual(order);
   });
 
   it.each([

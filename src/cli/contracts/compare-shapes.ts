@@ -4,6 +4,7 @@ import { extentOf, isAsFine, isNarrower } from './ranges.js';
 import {
   ANY,
   branchesOf,
+  defaultOf,
   own,
   TEXT,
   textOf,
@@ -62,7 +63,17 @@ class ShapeComparison {
     const [mine, theirs] = [branchesOf(sent, this.#side), branchesOf(taken, this.#side)];
     const found = mine.flatMap((branch, index) => this.#cover(branch, mine.slice(0, index), theirs, path));
     this.#open.pop();
+    // A reader whose schema has a default never expects `undefined`, even where its other members take anything.
+    const lacksDefault = this.#side === 'output' && defaultOf(taken) && !defaultOf(sent);
+    const verdict = lacksDefault ? fits(sent, undefined, 'output') : 'no';
+    if (verdict === 'yes') found.push(this.#refused(path, 'such a value', [undefined]));
+    else if (verdict !== 'no') found.push(unknown(path, 'it may be undefined, where a default is expected'));
     return found;
+  }
+
+  /** A part of a recursive shape leads to all the rest. */
+  #wholeOf(sent: Shape): Shape {
+    return textOf(sent).includes('"type":"again"') ? this.#open[0]![0] : sent;
   }
 
   /** Within a recursive shape, the same text may lead back to wholes that differ. */
@@ -164,7 +175,11 @@ class ShapeComparison {
     }
     if (sent.type === 'transform' || taken.type === 'transform')
       return unproved('a transform is new, gone or changed', true);
-    if (taken.type === 'any') return [];
+    if (taken.type === 'any') {
+      const mayTransform =
+        this.#side === 'input' && /"type":"(transform|other|unreadable)"/.test(textOf(this.#wholeOf(sent)));
+      return mayTransform ? [unknown(path, 'a transform within it may be gone', true)] : [];
+    }
     if (
       sent.type === 'other' &&
       taken.type === 'other' &&
