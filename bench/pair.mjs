@@ -7,14 +7,14 @@ const MAX_LIFE_MS = 300_000;
 
 const pki = await createTestPki();
 const issuer = await createTestIssuer();
-const credentials = {
+export const credentials = {
   ca: pki.caPem,
   jwt: issuer.jwt,
   token: await issuer.token('client', { expiresInMs: 86_400_000 }),
 };
 for (const name of ['server', 'client', 'gateway']) credentials[name] = await pki.issue(name);
 
-async function startWorker(peer, role) {
+export async function startWorker(peer, role) {
   const profile = process.env.BENCH_PROFILE;
   const flags = profile
     ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${peer}-${role}.cpuprofile`]

@@ -17,5 +17,6 @@ export type { OnceClaim, OnceFinding, OnceHold, OnceStore, OnceTransaction } fro
 export type { OpenApiDocument, OpenApiOptions } from './server/openapi/document.js';
 export type { EndpointOptions, ProxyOptions } from './server/options.js';
 export type { Revocation } from './server/authentication/revocations.js';
+export type { QueueStats } from './server/scheduling/scheduler.js';
 export type { Server } from './server/server.js';
 export { UnicastRemoteObject } from './server/unicast-remote-object.js';

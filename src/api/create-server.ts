@@ -42,7 +42,14 @@ export async function createServer(options: ServerOptions): Promise<Server> {
   try {
     return await Server.start(
       { ...options, interceptors },
-      { invoker, policy, shadowPolicy, onAudit: telemetry?.audited, traceHeaders: telemetry?.traceHeaders },
+      {
+        invoker,
+        policy,
+        shadowPolicy,
+        onAudit: telemetry?.audited,
+        queueObserver: telemetry?.queue,
+        traceHeaders: telemetry?.traceHeaders,
+      },
       afterClose,
     );
   } catch (error) {

@@ -306,6 +306,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   #signal(why: Refusal): void {
     if (this.stopped) return;
     this.stopped = why;
+    if (!this.#controller && !this.#dependents) return;
     const error = errorOf(why, 'unknown');
     // Its listeners run at once, and must not see the call of whoever cut this one short.
     if (this.#controller) this.run(() => this.#controller!.abort(error));

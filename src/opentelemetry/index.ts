@@ -2,6 +2,7 @@ import { context, metrics, ROOT_CONTEXT, trace, type MeterProvider, type TracerP
 import type { Telemetry } from '../api/telemetry.js';
 import { checkOptions, invalidArgument } from '../support/options.js';
 import { clientInterceptor, serverInterceptor, traceHeaders } from './calls.js';
+import { queueMetrics } from './queue-metrics.js';
 import { expiryGauge, refusalCounter } from './security-metrics.js';
 
 export type { Telemetry };
@@ -29,6 +30,7 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
     aroundClientCall: clientInterceptor(tracer, meter),
     aroundServerCall: serverInterceptor(tracer, meter),
     audited: refusalCounter(meter),
+    queue: queueMetrics(meter),
     traceHeaders,
     detached: (task) => context.with(ROOT_CONTEXT, task),
     watchIdentity: expiryGauge(meter),

@@ -14,7 +14,9 @@ export function refusalCounter(meter: Meter): Telemetry['audited'] {
     unit: '{refusal}',
   });
   return ({ decision, code, reason = '' }) => {
-    if (decision === 'refused') refusals.add(1, { 'rpc.status_code': code, 'securecall.reason': known(reason) });
+    // Only a few of the calls that overload turns away are audited. The queue's metrics count them all.
+    if (decision === 'refused' && reason !== 'overloaded')
+      refusals.add(1, { 'rpc.status_code': code, 'securecall.reason': known(reason) });
   };
 }
 

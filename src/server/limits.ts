@@ -7,6 +7,8 @@ export interface ServerLimits extends Limits {
   maxArgumentBytes: number;
   /** Memory for the answers that HTTP callers have yet to read. Default: a quarter of the heap's limit. */
   maxUnreadBytes?: number;
+  /** Memory for all connections without a credential; the largest holder is dropped. Default: `maxArgumentBytes`. */
+  maxAnonymousBytes?: number;
   /** The longest that a call waits to begin, after which it is refused as `overloaded`. Default: no limit. */
   maxQueueMs?: number;
   /** Tokens and grants in use on one connection. Default: 16,384. */
@@ -29,6 +31,7 @@ export const DEFAULT_SERVER_LIMITS: Readonly<ServerLimits> = {
   ...DEFAULT_LIMITS,
   maxArgumentBytes: Math.floor(getHeapStatistics().heap_size_limit / 4),
   maxUnreadBytes: Math.floor(getHeapStatistics().heap_size_limit / 4),
+  maxAnonymousBytes: undefined,
   maxQueueMs: Infinity,
   maxLogins: 16_384,
   maxFailedLogins: 10,

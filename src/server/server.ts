@@ -31,6 +31,7 @@ import { Authenticator } from './authentication/authenticator.js';
 import { HandshakeJudge } from './authentication/handshake.js';
 import type { Revocation } from './authentication/revocations.js';
 import type { Validity } from './authentication/validity.js';
+import { AnonymousMemory } from './connections/anonymous-memory.js';
 import { ConnectionTable } from './connections/connection-table.js';
 import { endpointsOf } from './connections/endpoint-options.js';
 import { Listener } from './connections/listener.js';
@@ -46,7 +47,7 @@ import { DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
 import { openApiDocument, type OpenApiDocument, type OpenApiOptions } from './openapi/document.js';
 import { describeServed } from './openapi/served.js';
 import type { BaseServerOptions } from './options.js';
-import { Scheduler, type QueueStats } from './scheduling/scheduler.js';
+import { Scheduler, type QueueObserver, type QueueStats } from './scheduling/scheduler.js';
 
 const IDENTITY_CHANGED: Refusal = {
   code: 'UNAVAILABLE',
@@ -68,6 +69,7 @@ export interface ServerParts {
   readonly policy: PolicySource | undefined;
   readonly shadowPolicy: PolicySource | undefined;
   readonly onAudit: ((event: AuditEvent) => void) | undefined;
+  readonly queueObserver: QueueObserver | undefined;
   readonly traceHeaders: TraceHeaders | undefined;
 }
 
@@ -90,7 +92,7 @@ export class Server {
 
   private constructor(
     options: BaseServerOptions,
-    { invoker, policy, shadowPolicy, onAudit, traceHeaders }: ServerParts,
+    { invoker, policy, shadowPolicy, onAudit, queueObserver, traceHeaders }: ServerParts,
   ) {
     const endpoints = endpointsOf(options);
     const limits = resolveLimits(options.limits, DEFAULT_SERVER_LIMITS, WHERE);
@@ -122,7 +124,8 @@ export class Server {
     const auditors = [onAudit, options.audit].flatMap((listener) => listener ?? []);
     const gatekeeper = (this.#gatekeeper = new Gatekeeper(runtime, exports, auditors, options.auditCalls ?? false));
     const argumentPool = new ArgumentPool(limits.maxArgumentBytes);
-    const scheduler = (this.#scheduler = new Scheduler(runtime, undefined));
+    const scheduler = (this.#scheduler = new Scheduler(runtime, queueObserver));
+    const anonymousMemory = new AnonymousMemory(limits.maxAnonymousBytes ?? limits.maxArgumentBytes);
     const { maxConnectionAgeMs = Infinity } = options;
     const isReady = (): boolean => this.ready;
     const services = {
@@ -132,6 +135,7 @@ export class Server {
       authenticator,
       exports,
       argumentPool,
+      anonymousMemory,
       scheduler,
       maxConnectionAgeMs,
     };

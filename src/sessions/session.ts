@@ -88,6 +88,11 @@ export class Session implements Link, Recipient {
     return this.incoming.isBacklogged;
   }
 
+  /** Received and still in use, or waiting to be sent. */
+  get heldBytes(): number {
+    return this.#inbox.heldBytes + this.usage.bufferedBytes + this.outbox.unsentBytes;
+  }
+
   /** Whether closing would disturb nothing. */
   get isIdle(): boolean {
     return this.usage.busy + this.streams.size + this.references.size === 0;
@@ -196,15 +201,15 @@ export class Session implements Link, Recipient {
   }
 }
 
-export function statsOf(connections: Iterable<{ session: Session; loginCount: number }>): Stats {
+export function statsOf(connections: Iterable<{ session: Session; loginCount: number; heldBytes?: number }>): Stats {
   const stats = { connections: 0, calls: 0, streams: 0, references: 0, logins: 0, bufferedBytes: 0 };
-  for (const { session, loginCount } of connections) {
+  for (const { session, loginCount, heldBytes = session.heldBytes } of connections) {
     stats.connections++;
     stats.calls += session.incoming.calls.size + session.outgoing.calls.size;
     stats.streams += session.streams.size;
     stats.references += session.references.size;
     stats.logins += loginCount;
-    stats.bufferedBytes += session.usage.bufferedBytes + session.outbox.unsentBytes;
+    stats.bufferedBytes += heldBytes;
   }
   return stats;
 }

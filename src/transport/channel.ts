@@ -21,9 +21,17 @@ export interface Channel {
   setReading(reading: boolean): void;
   /** Whether this channel keeps the process running. */
   setKeepAlive(keepAlive: boolean): void;
+  /** From now on, measures the frame that is still arriving, and calls `grew` after each read and each send. */
+  meter?(grew: () => void, socketClosed: () => void): Meter;
   readonly unsentBytes: number;
   /** Grows whenever the peer shows life, even in the middle of a frame. */
   readonly receivedBytes: number;
+}
+
+export interface Meter {
+  /** The memory of the frame that is still arriving. */
+  readonly weight: number;
+  stop(): void;
 }
 
 export interface ChannelListener {

@@ -19,6 +19,8 @@ export interface Recipient {
 
 /** Hands out the messages of incoming frames, without letting one peer keep the event loop. */
 export class Inbox {
+  /** The size of the frames that have not been handed out in full. */
+  heldBytes = 0;
   #frames: Uint8Array[] = [];
   #at = 0;
   #work = 0;
@@ -40,6 +42,7 @@ export class Inbox {
   push(frame: Uint8Array): void {
     if (this.#stopped) return;
     this.#frames.push(frame);
+    this.heldBytes += frame.length;
     if (!this.#waiting) this.#deliver();
   }
 
@@ -52,6 +55,7 @@ export class Inbox {
   stop(): void {
     this.#stopped = true;
     this.#frames = [];
+    this.heldBytes = 0;
     // The peer's half of the closing handshake has yet to be read.
     if (this.#waiting) this.channel.setReading(true);
   }
@@ -69,6 +73,7 @@ export class Inbox {
         this.#work += 1 + (message.size >> 10);
         if (this.#at === frame.length) {
           this.#frames.shift();
+          this.heldBytes -= frame.length;
           this.#at = 0;
         }
         this.recipient.receive(message);

@@ -1,12 +1,12 @@
-import type { Refusal } from '../../wire/failure.js';
+import type { RemoteError } from '../../errors.js';
 import { overLimit } from '../../wire/problems.js';
 
 /** A connection of either kind that has shown no credential. */
 export interface AnonymousHolder {
   /** All that it makes the server keep: what is arriving, in use, or waiting to be sent. */
   readonly heldBytes: number;
-  /** Ends the connection at once. */
-  drop(why: Refusal): void;
+  /** Ends the connection once the running code, which may be in the middle of its work, is done. */
+  drop(why: RemoteError): void;
 }
 
 /** The memory that all of a server's connections without a credential share, WebSockets and HTTP alike. */

@@ -6,6 +6,7 @@ import type { Runtime } from '../../calls/runtime.js';
 import type { PeerCertificate } from '../../credentials/certificates/peer.js';
 import { factsOf } from '../../credentials/certificates/x509/facts.js';
 import { claimedNames } from '../../credentials/certificates/x509/principals.js';
+import type { RemoteError } from '../../errors.js';
 import type { ByReference } from '../../exports/by-reference.js';
 import type { Inherited } from '../../exports/inherited.js';
 import type { Invoker } from '../../references/stub-state.js';
@@ -13,7 +14,7 @@ import type { ArgumentPool } from '../../sessions/argument-pool.js';
 import type { Export } from '../../sessions/reference-table.js';
 import { Session, type End } from '../../sessions/session.js';
 import { isRecord } from '../../support/options.js';
-import type { Channel } from '../../transport/channel.js';
+import type { Channel, Meter } from '../../transport/channel.js';
 import { BACKLOG_BYTES } from '../../transport/outbox.js';
 import { SHUTTING_DOWN, asRefusal, failureOf, type Refusal } from '../../wire/failure.js';
 import type { Message } from '../../wire/message.js';
@@ -26,6 +27,7 @@ import type { ExportTable } from '../exports/export-table.js';
 import type { Gatekeeper } from '../gate/gatekeeper.js';
 import type { ServerLimits } from '../limits.js';
 import type { Scheduler } from '../scheduling/scheduler.js';
+import type { AnonymousHolder, AnonymousMemory } from './anonymous-memory.js';
 import { CallbackInvoker } from './callback-invoker.js';
 
 const TOO_OLD: Refusal = {
@@ -46,6 +48,7 @@ export interface Services {
   readonly authenticator: Authenticator;
   readonly exports: ExportTable;
   readonly argumentPool: ArgumentPool;
+  readonly anonymousMemory: AnonymousMemory;
   readonly scheduler: Scheduler;
   readonly maxConnectionAgeMs: number;
   isReady(): boolean;
@@ -69,7 +72,7 @@ export interface ConnectionListener {
 }
 
 /** A server's end of a connection. */
-export class ServerConnection implements End {
+export class ServerConnection implements End, AnonymousHolder {
   readonly isClient = false;
   readonly gate: Gate;
   readonly session: Session;
@@ -81,6 +84,8 @@ export class ServerConnection implements End {
   #logins: ServerLoginTable | undefined;
   /** Whether any of its calls has been admitted. Until then it is owed only refusals, and gets little room. */
   isPeerAdmitted = false;
+  /** Only for as long as it has shown no credential. */
+  #meter: Meter | undefined;
   #cancelAging: (() => void) | undefined;
   /** What the client was last told of the server's `ready`. */
   #toldReady = true;
@@ -99,6 +104,12 @@ export class ServerConnection implements End {
     this.openedAt = runtime.clock.elapsed();
     this.#certificate = handshake.certificate && new Login(authenticator.certificate(handshake));
     this.session = new Session(runtime, channel, this);
+    // The meter outlasts the session, since a peer can go on sending during the closing handshake.
+    if (!handshake.certificate)
+      this.#meter = channel.meter?.(
+        () => services.anonymousMemory.count(this),
+        () => this.#stopMetering(),
+      );
     this.session.listen();
   }
 
@@ -119,6 +130,21 @@ export class ServerConnection implements End {
 
   get loginCount(): number {
     return this.#logins?.size ?? 0;
+  }
+
+  get heldBytes(): number {
+    return this.session.heldBytes + (this.#meter?.weight ?? 0);
+  }
+
+  drop(why: RemoteError): void {
+    const { session } = this;
+    this.#stopMetering();
+    session.channel.setReading(false);
+    session.channel.defer(() => {
+      if (!session.ended) session.broken(why);
+      // A closing handshake would keep the unfinished frame, and go on reading it.
+      session.channel.close(false);
+    });
   }
 
   welcome(): void {
@@ -220,12 +246,21 @@ export class ServerConnection implements End {
     this.tellReady();
   }
 
+  #stopMetering(): void {
+    this.#meter?.stop();
+    this.#meter = undefined;
+    this.services.anonymousMemory.forget(this);
+  }
+
   #newLoginTable(): ServerLoginTable {
     return new ServerLoginTable(this.session, this.gate, {
       limits: this.services.runtime.limits,
       certificate: this.#certificate,
       verify: (request) => this.services.authenticator.login(this.handshake, request),
-      accepted: () => this.listener.loggedIn(this),
+      accepted: () => {
+        this.#stopMetering();
+        this.listener.loggedIn(this);
+      },
     });
   }
 }

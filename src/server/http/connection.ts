@@ -3,9 +3,11 @@ import type { Caller } from '../../access/allow.js';
 import { Login } from '../../access/login.js';
 import type { Gate } from '../../calls/gate.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
+import { nextTurn } from '../../support/node/turns.js';
 import type { Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
 import type { Handshake } from '../authentication/handshake.js';
+import type { AnonymousHolder } from '../connections/anonymous-memory.js';
 import { connectionAgeMs, type Services } from '../connections/connection.js';
 import { isSameHandshake } from './token-logins.js';
 import type { UnreadAnswers } from './unread-answers.js';
@@ -36,7 +38,7 @@ export interface HttpSite {
 const HUNG_UP: Refusal = { code: 'CANCELLED', reason: undefined, message: 'the caller hung up' };
 
 /** A socket that has carried a request for a service. It has the limits that a WebSocket connection has. */
-export class HttpConnection {
+export class HttpConnection implements AnonymousHolder {
   readonly services: Services;
   readonly idleTimeoutMs: number;
   readonly gate: Gate;
@@ -64,6 +66,7 @@ export class HttpConnection {
   /** The requests that have come out of turn. */
   pipelined = 0;
   readonly #retiresAt: number;
+  #isDropped = false;
   #own: { readonly handshake: Handshake; readonly login: Login } | undefined;
 
   constructor(
@@ -79,6 +82,7 @@ export class HttpConnection {
     socket.once('close', () => {
       this.reply = undefined;
       host.unread.remove(this);
+      this.services.anonymousMemory.forget(this);
       this.abortCalls(HUNG_UP, false);
       for (const task of this.onClose) task();
       host.workEnded(this);
@@ -93,6 +97,27 @@ export class HttpConnection {
 
   get isIdle(): boolean {
     return !this.reply && this.calls.size === 0;
+  }
+
+  get heldBytes(): number {
+    return this.weight + this.unreadBytes;
+  }
+
+  /** Notes who makes the request that has just come. */
+  calledBy(caller: Caller): void {
+    this.caller = caller;
+    if (!this.isAnonymous || caller.principals.length === 0) return;
+    this.isAnonymous = false;
+    this.services.anonymousMemory.forget(this);
+  }
+
+  drop(why: Refusal): void {
+    this.#isDropped = true;
+    this.gate.refused(why);
+    nextTurn(() => {
+      this.abortCalls(why, true);
+      this.socket.destroy();
+    });
   }
 
   /** The caller without a token. Through a proxy, each request may be another's. */
@@ -117,6 +142,7 @@ export class HttpConnection {
     this.services.argumentPool.checkRoom(more, this.weight);
     this.hold(more);
     call.weight = weight;
+    this.#grew();
   }
 
   hold(weight: number): void {
@@ -127,11 +153,16 @@ export class HttpConnection {
   /** Counts bytes that are about to be written. Returns what to call when the system has taken them. */
   awaitsReading(bytes: number): () => void {
     if (!this.socket.destroyed) this.host.unread.add(this, bytes);
+    this.#grew();
     return () => this.host.unread.remove(this, bytes);
   }
 
   replied(reply: object): void {
     if (this.reply === reply) this.reply = this.stream = undefined;
     this.host.workEnded(this);
+  }
+
+  #grew(): void {
+    if (this.isAnonymous && !this.#isDropped && !this.socket.destroyed) this.services.anonymousMemory.count(this);
   }
 }

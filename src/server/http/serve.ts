@@ -57,8 +57,7 @@ export async function serve(
       if ((lapse = login.proof.lapse(clock.now()))) throw errorOf(lapse);
       if (connection.socket.destroyed) return;
     }
-    connection.caller = login!.proof.caller;
-    if (connection.caller.principals.length > 0) connection.isAnonymous = false;
+    connection.calledBy(login!.proof.caller);
     if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
     const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false };
     dispatch(call, gate, new HttpCarrier(connection, reply, handshake.certificate?.principals));

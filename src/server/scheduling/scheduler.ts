@@ -27,8 +27,13 @@ export interface QueueStats {
   shedCalls?: number;
 }
 
-/** Hears of each call that stops waiting. */
-export type WaitListener = (waitedMs: number, end: 'started' | 'shed' | 'abandoned') => void;
+type WaitEnd = 'started' | 'shed' | 'abandoned';
+
+/** Hears of each call that has to wait. */
+export interface QueueObserver {
+  entered(): void;
+  left(waitedMs: number, end: WaitEnd): void;
+}
 
 /** The calls that wait for one thing: a turn, or a slot of one `concurrency` limit. */
 class Line extends FairQueue<Ticket> {
@@ -57,7 +62,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
 
   constructor(
     private readonly runtime: Runtime<ServerLimits>,
-    private readonly onWaited: WaitListener | undefined,
+    private readonly observer: QueueObserver | undefined,
   ) {
     this.budget = new TurnBudget(runtime.clock, nextTurn, this);
   }
@@ -92,6 +97,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     call.method.object.waitingCalls++;
     this.#waiting.add(ticket);
     deadlines.add(ticket);
+    this.observer?.entered();
     this.#awaitTurn(ticket);
   }
 
@@ -189,7 +195,9 @@ export class Scheduler implements CallScheduler, TicketOffice {
   #isTooLate(ticket: Ticket, line: Line): boolean {
     const [peer, caller] = ticket.path;
     const expectedMs = this.#durations.get(ticket.call.method)?.expectedMs(peer, caller) ?? 0;
-    return ticket.isTooLate(this.runtime.clock.elapsed(), expectedMs, line.lastArrivalAt);
+    // A call is read up to a turn after it was sent, and its answer may wait as long.
+    const delayMs = 2 * this.budget.sliceMs;
+    return ticket.isTooLate(this.runtime.clock.elapsed(), expectedMs + delayMs, line.lastArrivalAt);
   }
 
   /** Takes a waiting ticket out of its line, and passes on the slots that it has gathered. */
@@ -205,11 +213,11 @@ export class Scheduler implements CallScheduler, TicketOffice {
     this.#stoppedWaiting(ticket, end);
   }
 
-  #stoppedWaiting(ticket: Ticket, end: Parameters<WaitListener>[1]): void {
+  #stoppedWaiting(ticket: Ticket, end: WaitEnd): void {
     const { clock, deadlines } = this.runtime;
     this.#waiting.delete(ticket);
     deadlines.remove(ticket);
-    this.onWaited?.((end === 'started' ? ticket.startedAt : clock.elapsed()) - ticket.arrivedAt, end);
+    this.observer?.left((end === 'started' ? ticket.startedAt : clock.elapsed()) - ticket.arrivedAt, end);
     const { object } = ticket.call.method;
     if (--object.waitingCalls === 0) object.onNoneWaiting?.();
   }

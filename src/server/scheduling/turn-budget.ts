@@ -1,7 +1,7 @@
 import type { Clock } from '../../support/clock.js';
 
 // How long calls may run before the server reads its sockets again.
-const SLICE_MS = 8;
+const SLICE_MS = 10;
 // Where other work makes the event loop slow, calls get as much time as that work, up to this.
 const MAX_SLICE_MS = 50;
 const USUAL_ALLOWANCE = 32;
@@ -20,6 +20,7 @@ export class TurnBudget {
   #restBeganAt = 0;
   /** The part of a turn that passes even with hardly any unfinished call: reading, and the application's other work. */
   #otherWorkMs = 0;
+  #lastRestMs = 0;
   #allowance = USUAL_ALLOWANCE;
   #unfinished = 0;
   #hasAccepted = false;
@@ -54,14 +55,14 @@ export class TurnBudget {
     this.#hasAccepted = true;
   }
 
-  get #sliceMs(): number {
+  get sliceMs(): number {
     return Math.min(Math.max(this.#otherWorkMs, SLICE_MS), MAX_SLICE_MS);
   }
 
   #open(now: number): void {
     this.#isOpen = true;
     this.#restBeganAt = now;
-    this.#endsAt = now + this.#sliceMs;
+    this.#endsAt = now + this.sliceMs;
     this.#unfinished = 0;
   }
 
@@ -88,8 +89,10 @@ export class TurnBudget {
 
   #learn(restMs: number): void {
     const unfinished = this.#unfinished;
-    this.#otherWorkMs = unfinished <= 1 ? restMs : Math.min(this.#otherWorkMs, restMs);
-    const wouldFit = (unfinished * this.#sliceMs) / Math.max(restMs - this.#otherWorkMs, Number.EPSILON);
+    // It takes two long turns to show other work. A single one may be a garbage collection.
+    this.#otherWorkMs = Math.min(restMs, unfinished <= 1 ? this.#lastRestMs : this.#otherWorkMs);
+    this.#lastRestMs = restMs;
+    const wouldFit = (unfinished * this.sliceMs) / Math.max(restMs - this.#otherWorkMs, Number.EPSILON);
     // An allowance above the usual one fades when it is not used, so that cheap calls do not clear the way for dear ones.
     const kept = Math.max(this.#allowance * ALLOWANCE_DECAY, Math.min(this.#allowance, USUAL_ALLOWANCE));
     const earned = Math.min(Math.max(kept, 2 * unfinished), MAX_ALLOWANCE);

@@ -12,7 +12,9 @@ import {
   TEXT_FRAME,
   type Channel,
   type ChannelListener,
+  type Meter,
 } from '../channel.js';
+import { ArrivingBytes } from './arriving-bytes.js';
 
 const SETTLED = Promise.resolve();
 
@@ -28,6 +30,7 @@ export class WsChannel implements Channel {
   #listener: ChannelListener | undefined;
   #ended: Refusal | undefined;
   #frames = 0;
+  #arriving: ArrivingBytes | undefined;
   #drainTasks: (() => void)[] | undefined;
 
   constructor(
@@ -68,7 +71,13 @@ export class WsChannel implements Channel {
     // Any other stream may have handed the very bytes to its reader.
     if (done && this.socket instanceof Socket) this.ws.send(frame, (error) => error || done());
     else this.ws.send(frame);
+    this.#arriving?.grew?.();
     return true;
+  }
+
+  meter(grew: () => void, socketClosed: () => void): Meter {
+    this.ws.once('close', socketClosed);
+    return (this.#arriving = new ArrivingBytes(this.ws, this.socket, grew));
   }
 
   close(graceful: boolean): void {

@@ -1,0 +1,70 @@
+// What a server still gets done when it is offered more than it can do.
+import { credentials, startWorker } from './pair.mjs';
+
+const DEADLINE_MS = 500;
+const LIGHT_DEADLINE_MS = 1500;
+const SCENES = [
+  { title: 'securecall', system: 'securecall', method: 'block', loads: [0.8, 2, 10] },
+  { title: 'grpc-js', system: 'grpc', method: 'block', loads: [0.8, 2, 10] },
+  { title: 'securecall, after an await', system: 'securecall', method: 'blockAfterAwait', loads: [2, 10] },
+  { title: 'securecall, a pool', system: 'securecall', method: 'query', loads: [2, 10] },
+  { title: 'grpc-js, a pool', system: 'grpc', method: 'query', loads: [2] },
+  { title: 'securecall over HTTP', system: 'http', method: 'block', loads: [0.8, 2] },
+];
+
+/** Runs `play` with new processes: a server, a heavy caller, a light caller and a prober. */
+async function staged({ system, method }, connections, play) {
+  const workers = await Promise.all(
+    ['server', 'heavy', 'light', 'prober'].map((role) => startWorker('overload', role)),
+  );
+  const [server, heavy, light, prober] = workers.map((ask) => async (name, argument) => {
+    return (await ask('timed', name, argument)).result;
+  });
+  try {
+    const where = { system, method, ca: credentials.ca, port: await server('listen', { system, credentials }) };
+    await heavy('open', { ...where, pems: credentials.client, connections, timeoutMs: DEADLINE_MS });
+    await light('open', { ...where, pems: credentials.gateway, connections: 1, timeoutMs: LIGHT_DEADLINE_MS });
+    await prober('openProbe', where);
+    return await play(heavy, light, system === 'grpc' ? undefined : prober);
+  } finally {
+    await Promise.all(workers.map((worker) => worker.stop()));
+  }
+}
+
+const slowest = (times) => times && Math.max(...times.map((ms) => ms ?? Infinity));
+
+export async function overload({ quick, peers }) {
+  const [settleMs, ms, connections] = quick ? [0, 200, 2] : [2000, 5000, 20];
+  const rows = [];
+  const chosen = SCENES.filter(({ system }) => !peers || peers.includes(system)).filter(
+    ({ title }) => !process.env.DBG || title === process.env.DBG,
+  );
+  for (const scene of quick ? chosen.slice(0, 2) : chosen) {
+    const measureCapacity = async (heavy) => (await heavy('closedLoop', ms / 10), heavy('closedLoop', ms / 3));
+    const capacity = await staged(scene, connections, measureCapacity);
+    for (const load of quick ? [2] : scene.loads) {
+      const row = await staged(scene, connections, async (heavy, light, prober) => {
+        const offer = (caller, perSecond) => caller?.('openLoop', { perSecond, settleMs, ms });
+        const [many, few, probes] = await Promise.all([
+          offer(heavy, load * capacity),
+          offer(light, 10),
+          offer(prober, 2),
+        ]);
+        const shareOf = (times) => times.length / ((capacity * ms) / 1000);
+        if (process.env.DBG) {
+          const c = {};
+          for (const t of many) {
+            const k = typeof t === 'string' ? t : 'ok' + Math.round(t / 25) * 25;
+            c[k] = (c[k] ?? 0) + 1;
+          }
+          console.error(c);
+        }
+        const inTime = many.filter((time) => time !== null && time <= DEADLINE_MS);
+        return { offered: shareOf(many), inTime: shareOf(inTime), lightMs: slowest(few), probeMs: slowest(probes) };
+      });
+      rows.push({ title: scene.title, capacity, ...row });
+      if (process.env.DBG) console.error(rows.at(-1));
+    }
+  }
+  return rows;
+}
