@@ -81,7 +81,7 @@ const TABLE: [string, FailedAttempt, Decision][] = [
   ['a second refusal with hints', send(WITH_HINTS, { renegotiated: true }), 'skip-credential'],
   ['a credential that has lapsed', send(EXPIRED), 'renew-credential'],
   ['a renewed credential that is refused too', send(EXPIRED, { renewed: true }), 'skip-credential'],
-  ['a caller who is denied', send(failure('ACCESS_DENIED'), { canFailOver: true }), 'skip-credential'],
+  ['a caller who is denied', send(failure('ACCESS_DENIED'), { canFailOver: true }), 'stay-on-replica'],
   ['a caller who calls too often', send(TOO_OFTEN, { canFailOver: true }), 'fail'],
   ['an overloaded replica', send(OVERLOADED, { canFailOver: true }), 'fail-over'],
   ['a closing replica', send(CLOSING, { canFailOver: true }), 'fail-over'],

@@ -25,6 +25,8 @@ export type Decision =
   | 'renew-credential'
   /** The call tries its other candidates, without this credential at this endpoint. */
   | 'skip-credential'
+  /** The same, but only at this replica: a caller who is denied does not get to ask the others. */
+  | 'stay-on-replica'
   /** The call tries its other candidates, without this address. */
   | 'skip-address'
   /** The call tries the other replicas. */
@@ -165,6 +167,7 @@ function afterSend(attempt: SendFailure, spent: Spent): Decision {
   if (thrown) return code === 'UNAVAILABLE' ? 'skip-replica' : 'fail';
   if (code === 'NO_SUCH_OBJECT') return 'skip-replica';
   if (refusesCredential(failure)) {
+    if (code === 'ACCESS_DENIED') return 'stay-on-replica';
     if (hints !== undefined) return attempt.renegotiated ? 'skip-credential' : 'renegotiate';
     return code === 'UNAUTHENTICATED' && !attempt.renewed ? 'renew-credential' : 'skip-credential';
   }

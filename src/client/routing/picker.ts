@@ -45,6 +45,8 @@ export class Picker {
   /** For each address, the end of the backoff that this call has waited for. */
   readonly #waited = new Map<string, number>();
   #metTls = false;
+  /** The replica that has denied the caller. */
+  #only: Replica | undefined;
 
   /** `first` is the replica to begin with. */
   constructor(
@@ -77,13 +79,17 @@ export class Picker {
   }
 
   hasReplicaBeside(replica: Replica): boolean {
-    return this.route.replicas(this.stub, this.routing).some((other) => other !== replica && !this.#skipped.has(other));
+    return this.#replicas().some((other) => other !== replica && !this.#skipped.has(other));
   }
 
   /** Forgets what has failed. A call that has met TLS still takes no plain connection. */
   startOver(): void {
     for (const table of [this.#skipped, this.#postponed, this.#passedOver, this.#waited]) table.clear();
     this.first = undefined;
+  }
+
+  stayOn(replica: Replica): void {
+    this.#only = replica;
   }
 
   skipReplica(replica: Replica, failure: Failure): void {
@@ -105,13 +111,17 @@ export class Picker {
   }
 
   async #select(): Promise<Selection | PickResult> {
-    const replicas = this.route.replicas(this.stub, this.routing);
+    const replicas = this.#replicas();
     const search: Search = { failures: [], inBackoff: [] };
-    for (const replica of this.#inOrder(replicas)) {
+    for (const replica of this.#only ? replicas : this.#inOrder(replicas)) {
       const selected = await this.#selectOn(replica, replicas.length > 1, search);
       if (selected) return selected;
     }
     return this.#selectInBackoff(search);
+  }
+
+  #replicas(): readonly Replica[] {
+    return this.#only ? [this.#only] : this.route.replicas(this.stub, this.routing);
   }
 
   *#inOrder(replicas: readonly Replica[]): Generator<Replica> {

@@ -144,6 +144,9 @@ export class RoutedCall extends OutgoingCall {
         return void picker.skipReplica(replica, failure);
       case 'skip-address':
         return void picker.skipAddress(candidate, failure);
+      case 'stay-on-replica':
+        picker.stayOn(replica);
+        return void picker.skipCredential(candidate, failure);
       case 'skip-credential':
         return void picker.skipCredential(candidate, failure);
       case 'renegotiate':
