@@ -1,11 +1,19 @@
 // Turns results into Markdown tables.
 import { cpus } from 'node:os';
 import { figure, ratio } from './figures.mjs';
+import { HTTP_PEERS, HTTP_WORKS } from './http.mjs';
 import { median, ratioOf } from './rounds.mjs';
 import { LIBRARIES } from './speed.mjs';
 import { growthRows, targetRows } from './targets.mjs';
 
-const NAMES = { capnweb: "Cap'n Web", trpc: 'tRPC', orpc: 'oRPC', connect: 'Connect', grpc: 'grpc-js' };
+const NAMES = {
+  capnweb: "Cap'n Web",
+  trpc: 'tRPC',
+  orpc: 'oRPC',
+  connect: 'Connect',
+  grpc: 'grpc-js',
+  bare: 'Bare handler',
+};
 const COLUMNS = {
   service: 'Service, 128',
   object: 'Object, 128',
@@ -26,6 +34,15 @@ function cell(results, peer) {
     : `${rate} (${ratio(ratioOf(results, 'securecall', peer).median)})`;
 }
 
+function httpTable({ http = {} }) {
+  const works = Object.keys(HTTP_WORKS);
+  const peers = HTTP_PEERS.filter((peer) => http[works[0]]?.[peer]);
+  return table(
+    ['Calls a second over HTTP', ...works],
+    peers.map((peer) => [NAMES[peer] ?? peer, ...works.map((work) => cell(http[work], peer))]),
+  );
+}
+
 export function tables(results) {
   const works = Object.keys(COLUMNS).filter((work) => results[work]);
   const libraries = LIBRARIES.filter((peer) => works.some((work) => results[work][peer]));
@@ -35,6 +52,7 @@ export function tables(results) {
       ['Calls a second', ...works.map((work) => COLUMNS[work])],
       libraries.map((peer) => [NAMES[peer] ?? peer, ...works.map((work) => cell(results[work], peer))]),
     ),
+    ...httpTable(results),
     ...table(['Measure', 'Result', 'Target'], targetRows(results)),
     ...table(['Ten times as many', 'Time to set up', 'Time of a call'], growthRows(results)),
   ].join('\n\n');
