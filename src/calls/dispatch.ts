@@ -6,11 +6,13 @@ import {
   NO_SUCH_OBJECT,
   UNKNOWN_LOGIN,
 } from '../access/admission.js';
+import type { Login } from '../access/login.js';
 import { messageOf, RemoteError } from '../errors.js';
 import type { ExportedMethod } from '../exports/exported-object.js';
 import { printable } from '../support/text.js';
 import { failureOf, INTERNAL_ERROR, type Refusal } from '../wire/failure.js';
 import { malformed } from '../wire/problems.js';
+import { NOT_ONCE, type AnswerKeeper, type RequestKey } from './answer-keeper.js';
 import type { Gate } from './gate.js';
 import { IncomingCall, type CallRequest, type Responder } from './incoming-call.js';
 import { runMethod } from './run-method.js';
@@ -32,10 +34,32 @@ export interface CallScheduler {
   enqueue(call: IncomingCall, source: CallSource, start: () => void): void;
 }
 
+/** A carrier, as the keeper of a `once` call sees it. */
+export interface KeyedSource extends CallSource {
+  readonly scheduler: CallScheduler | undefined;
+  /** The answer in this record has been sent, and the record can go once the caller has read that. */
+  keptAnswerSent?(recordId: string): void;
+}
+
+/** A server's `once` calls. */
+export interface OnceLedger {
+  /** Why the key of an admitted call cannot be honoured. */
+  refusalOf(key: RequestKey, login: Login): Refusal | undefined;
+  /** For a call that has a key or is transactional, with its arguments as they came. Throws to refuse the call. */
+  keeperOf(
+    call: IncomingCall,
+    key: RequestKey | undefined,
+    args: readonly unknown[],
+    source: KeyedSource,
+  ): AnswerKeeper;
+}
+
 /** What brings calls in and takes their answers back, such as a WebSocket connection. */
-export interface Carrier<R extends CallRequest> extends Responder, CallSource {
+export interface Carrier<R extends CallRequest> extends Responder, KeyedSource {
   /** A client has none, and runs its callbacks as they come. */
   readonly scheduler: CallScheduler | undefined;
+  /** A client has none, since it serves no `once` method. */
+  readonly ledger: OnceLedger | undefined;
   /** Why it can carry no call of this method. */
   cannotCarry?(method: ExportedMethod): Refusal | undefined;
   /** Why it has no room for another call. */
@@ -80,7 +104,7 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
       admit(login, method, gate.runtime.clock.now(), gate.runtime.logger) ??
       carrier.cannotCarry?.(method) ??
       carrier.full() ??
-      (request.isRepeat && !method.idempotent ? NOT_IDEMPOTENT : undefined) ??
+      whyNotAgain(request, login, method, carrier.ledger) ??
       gate.unavailable?.() ??
       gate.enter?.(login);
     if (!refusal) return receive(new IncomingCall(gate, carrier, request, login, method), request, carrier);
@@ -88,6 +112,17 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
   gate.refused(refusal, login, object?.name, request.method, request.metadata);
   const hints = method && needsHints(refusal) ? { ...method.hints(), exchange: gate.exchangeIssuers } : undefined;
   carrier.fail(request.id, { failure: { ...failureOf(refusal, 'not-run'), hints } });
+}
+
+/** A call that may have run before gets in only if twice is harmless, or if its key will find the first answer. */
+function whyNotAgain(
+  { onceKey, isRepeat }: CallRequest,
+  login: Login,
+  method: ExportedMethod,
+  ledger: OnceLedger | undefined,
+): Refusal | undefined {
+  if (onceKey) return method.once && ledger ? ledger.refusalOf(onceKey, login) : NOT_ONCE;
+  return isRepeat && !method.idempotent ? NOT_IDEMPOTENT : undefined;
 }
 
 function receive<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
@@ -141,6 +176,8 @@ function start<R extends CallRequest>(call: IncomingCall, request: R, carrier: C
   let args: unknown;
   try {
     args = carrier.decode(call, request);
+    if ((request.onceKey || method.transactional) && Array.isArray(args))
+      call.keeper = carrier.ledger!.keeperOf(call, request.onceKey, args, carrier);
   } catch (error) {
     return refuseFor(call, error);
   }

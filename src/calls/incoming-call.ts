@@ -9,8 +9,10 @@ import type { ExportedMethod, Handover } from '../exports/exported-object.js';
 import type { AsyncContext, Inherited } from '../exports/inherited.js';
 import type { Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
-import { SHUTTING_DOWN, errorOf, failureOf, READER_LEFT, type Refusal } from '../wire/failure.js';
+import { SHUTTING_DOWN, errorOf, failureOf, INTERNAL_ERROR, READER_LEFT, type Refusal } from '../wire/failure.js';
+import type { Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
+import type { Answer, AnswerKeeper, RequestKey } from './answer-keeper.js';
 import type { Attachment, Call, StreamEnds } from './call.js';
 import { CallView } from './current-call.js';
 import type { Gate, Watched } from './gate.js';
@@ -29,6 +31,7 @@ export interface CallRequest {
   readonly metadata: Readonly<Record<string, string>> | undefined;
   /** An earlier sending of it may have run. */
   readonly isRepeat: boolean;
+  readonly onceKey?: RequestKey | undefined;
   /** The caller reopens its stream after a cut. */
   readonly resumes?: boolean;
 }
@@ -43,6 +46,8 @@ export interface EncodedResult {
 export interface Responder {
   /** Throws if the result cannot travel. */
   encode(call: IncomingCall, result: unknown): EncodedResult;
+  /** The same for a result that a keeper has encoded. */
+  convert(call: IncomingCall, kept: Payload): EncodedResult;
   /** Takes what its own `encode` gave. Throws, with the result's attachments freed, if there is no room for it. */
   send(call: IncomingCall, encoded: EncodedResult): void;
   fail(id: number, report: Report): void;
@@ -86,6 +91,8 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   stopped: Refusal | undefined;
   observer: CallObserver | undefined;
   scheduled: Scheduled | undefined;
+  /** Only a `once` call has one. */
+  keeper: AnswerKeeper | undefined;
   /** Where the method began, inside its interceptors. The streams of its result are read there. */
   context: AsyncContext | undefined;
   /** What the method returned, while an interceptor or the contract may yet keep that from being sent. */
@@ -235,6 +242,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   encode(result: unknown): EncodedResult {
     this.returnedValue = undefined;
     try {
+      if (this.keeper) return this.keeper.encode(result);
       if (this.answered) throw errorOf(this.stopped ?? CALL_OVER, 'ran');
       return this.responder.encode(this, result);
     } catch (error) {
@@ -253,11 +261,25 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   /** The method has returned. */
   succeed(result: unknown, encoded?: EncodedResult): void {
     try {
+      if (this.keeper) return this.keeper.keep({ payload: (encoded ?? this.encode(result)) as Payload });
       this.send(encoded ?? this.encode(result));
     } catch (error) {
       // Anything but the library's own refusal came from a getter in the result.
       if (!(error instanceof RemoteError)) return this.fail(error);
-      this.#answer({ failure: failureOf(error, 'ran') });
+      const failed = { failure: failureOf(error, 'ran') };
+      if (this.keeper?.isHolding) return this.keeper.keep(failed);
+      this.#answer(failed);
+    }
+    this.#return();
+  }
+
+  /** Ends a `once` call with what its keeper has stored or found. */
+  reply(answer: Answer): void {
+    try {
+      if (answer.failure) this.#answer(answer);
+      else if (!this.answered) this.send(this.responder.convert(this, answer.payload));
+    } catch (error) {
+      this.#answer({ failure: failureOf(error instanceof RemoteError ? error : INTERNAL_ERROR, 'ran') });
     }
     this.#return();
   }
@@ -269,7 +291,9 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   fail(thrown: unknown): void {
     if (this.returnedValue) this.run(() => this.gate.runtime.abandon(this.returnedValue));
     if (isRefusal(thrown)) this.#audit(thrown);
-    if (!this.answered) this.#answer(this.run(() => report(thrown, this.started, this.gate.runtime, this.values)));
+    const reported = (): Report => this.run(() => report(thrown, this.started, this.gate.runtime, this.values));
+    if (this.keeper?.isHolding) return this.keeper.keep(reported());
+    if (!this.answered) this.#answer(reported());
     this.#return();
   }
 
@@ -289,10 +313,16 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
     this.abort(DEADLINE_PASSED, true);
   }
 
+  /** A method whose answer a repeat can fetch runs on, and its deadline is kept here from now on. */
+  connectionLost(why: Refusal): void {
+    if (!this.started || !this.keeper?.isRepeatable) return this.abort(why, false);
+    if (!this.answered) this.gate.runtime.deadlines.add(this);
+  }
+
   /** Cuts the call short. The method cannot be stopped, only signalled, so it counts as running until it returns. */
   abort(why: Refusal, tellCaller: boolean): void {
     if (this.stopped) return;
-    const failure = failureOf(why, this.started ? 'unknown' : 'not-run');
+    const failure = failureOf(why, this.started || this.keeper?.foundRunning ? 'unknown' : 'not-run');
     if (!this.answered) this.#answer({ failure }, tellCaller);
     this.#signal(why);
     for (const each of [...(this.#attachments ?? [])]) if (each.isStream) each.abort(why);

@@ -44,6 +44,11 @@ function judgeArguments(call: IncomingCall, args: unknown[]): void {
 }
 
 function invoke(call: IncomingCall, args: unknown[]): void {
+  if (call.keeper) call.keeper.claim(() => attempt(call, args, perform));
+  else perform(call, args);
+}
+
+function perform(call: IncomingCall, args: unknown[]): void {
   const { arounds } = call.method;
   if (arounds.length > 0) {
     const unitOfWork = new UnitOfWork(call, arounds, async () => checked(call, await intercept(call, args, 0)));
@@ -62,6 +67,7 @@ async function intercept(call: IncomingCall, args: unknown[], index: number): Pr
     return interceptor(call.view, () => dropPromise(call.inScope(() => intercept(call, args, index + 1))), args);
   if (call.started) throw new RemoteError('INTERNAL', 'an interceptor called next() twice; a call runs at most once');
   stopIfLapsed(call);
+  if (call.keeper?.isHolding === false) throw new RemoteError('INTERNAL', 'an interceptor called next() too late');
   call.context = runtime.scopes.capture();
   const returned = apply(call, args);
   const result = isThenable(returned) ? await returned : returned;

@@ -33,6 +33,15 @@ export interface MethodOptions<Args extends readonly unknown[] = unknown[]> exte
   idempotent?: boolean;
 }
 
+/** How one method of a contract may be called. */
+export interface ContractMethodOptions<Args extends readonly unknown[] = unknown[]> extends CallRules<Args> {
+  /**
+   * Says that all the effects of a `once` method go through `onceStore.transaction()`, so that they commit together with
+   * its answer, and a call that a crash cuts short runs anew. Default: `false`.
+   */
+  transactional?: boolean;
+}
+
 /** The names of the public methods of `T`. */
 export type MethodName<T> = { [K in keyof T]: T[K] extends (...args: never[]) => unknown ? K : never }[keyof T] &
   string;
@@ -52,7 +61,7 @@ export interface ContractOptions<C extends Contract = Contract> extends CallRule
   /** What `defineContract` gave. */
   contract: C;
   /** Rules for single methods. Default: each has the object's. */
-  methods?: { [K in keyof ImplementationOf<C>]?: CallRules<ParametersOf<ImplementationOf<C>[K]>> };
+  methods?: { [K in keyof ImplementationOf<C>]?: ContractMethodOptions<ParametersOf<ImplementationOf<C>[K]>> };
   /** What errors, audit events and policy files call the object. Default: the contract's name. */
   name?: string;
   /** Whether `client.service` can call it by its name. Not for `byReference`. Default: `false`. */
@@ -64,7 +73,7 @@ export interface AnyExportOptions extends CallRules {
   /** Default: none. */
   contract?: Contract;
   /** Needed without a contract. */
-  methods?: Readonly<Record<string, MethodOptions | undefined>>;
+  methods?: Readonly<Record<string, (MethodOptions & ContractMethodOptions) | undefined>>;
   /** Default: the name of the contract, or else of the class. */
   name?: string;
   /** Default: `false`. */

@@ -13,6 +13,7 @@ import {
   RULE_OPTIONS,
   type AnyExportOptions,
   type CallRules,
+  type ContractMethodOptions,
   type MethodOptions,
 } from './export-options.js';
 import { hintsToJSON, type HintsJSON } from './hints.js';
@@ -78,6 +79,10 @@ export class ExportedObject {
       this.#checkMethod(name);
       this.methods.set(name, new ExportedMethod(this, name, name in methods ? methods[name]! : {}, inherited));
     }
+    // A record is named after its service. Any other object has no name that outlasts it, or that is its alone.
+    const once = [...this.methods.values()].find((method) => method.once);
+    if (once && !options.service)
+      throw invalidArgument(`${this.name}.${once.name} is once, so export it with service: true`);
     this.#checkSize();
   }
 
@@ -124,6 +129,8 @@ export class ExportedMethod {
   readonly inherited: Inherited;
   readonly validator: StandardSchema | undefined;
   readonly idempotent: boolean;
+  readonly once: boolean;
+  readonly transactional: boolean;
   /** A call needs a slot of each: of the method's own first, and then of its object's. */
   readonly limits: readonly Concurrency[];
   #rules: Rules | undefined;
@@ -132,12 +139,17 @@ export class ExportedMethod {
   constructor(
     readonly object: ExportedObject,
     readonly name: string,
-    options: MethodOptions,
+    options: MethodOptions & ContractMethodOptions,
     outer: Inherited,
   ) {
     const where = `${object.name}.${name}`;
     this.signature = object.contract?.methods.get(name);
-    checkOptions(options, this.signature ? RULE_OPTIONS : METHOD_OPTIONS, where);
+    checkOptions(options, this.signature ? [...RULE_OPTIONS, 'transactional'] : METHOD_OPTIONS, where);
+    checkType(options.transactional, 'boolean', `${where}: transactional`);
+    this.once = this.signature?.once ?? false;
+    this.transactional = options.transactional ?? false;
+    if (this.transactional && !this.once)
+      throw invalidArgument(`${where}: transactional needs \`once\` in the contract`);
     checkType(options.idempotent, 'boolean', `${where}: idempotent`);
     if (options.args !== undefined && !isStandardSchema(options.args)) {
       throw invalidArgument(`${where}: args must be a Standard Schema for the argument list, such as z.tuple([…])`);
@@ -176,7 +188,7 @@ export class ExportedMethod {
   }
 
   hints(): HintsJSON {
-    return hintsToJSON(this.rules.constraints, this.idempotent);
+    return hintsToJSON(this.rules.constraints, this.idempotent, this.once);
   }
 
   /** What a policy says of this method, and of those that returned its object. */

@@ -8,6 +8,7 @@ export interface HintsJSON {
   /** All the preferences, where `prefer` leaves some out. A reader skips those that it does not know. */
   preferIfKnown?: ConstraintJSON[];
   idempotent?: true;
+  once?: true;
   /** The parameters and the result that its contract gives it, for people. */
   signature?: string;
   /** The start of its contract's `description`. */
@@ -17,7 +18,7 @@ export interface HintsJSON {
 // Release 0.1 refuses a reference that has one of these in `prefer`. In `require` that refusal is wanted.
 const LATER_TYPES = ['PostQuantum', 'DelegationScope'];
 
-export function hintsToJSON({ require, prefer }: ConstraintSet, idempotent: boolean): HintsJSON {
+export function hintsToJSON({ require, prefer }: ConstraintSet, idempotent: boolean, once = false): HintsJSON {
   const plain = (list: readonly Sourced[]): ConstraintJSON[] => list.map(({ constraint }) => constraint.toJSON());
   const knownToAll = prefer.filter(({ constraint }) => !LATER_TYPES.includes(countedType(constraint)));
   return {
@@ -25,5 +26,6 @@ export function hintsToJSON({ require, prefer }: ConstraintSet, idempotent: bool
     ...(knownToAll.length > 0 && { prefer: plain(knownToAll) }),
     ...(knownToAll.length < prefer.length && { preferIfKnown: plain(prefer) }),
     ...(idempotent && { idempotent }),
+    ...(once && { once }),
   };
 }

@@ -11,6 +11,7 @@ import { MAX_ENTRIES, MAX_HEAD_BYTES, MAX_NAME_LENGTH } from '../wire/protocol.j
 /** What a reference says about a method. */
 export interface Hints extends ConstraintSet {
   readonly idempotent: boolean;
+  readonly once?: boolean;
   readonly signature?: string | undefined;
   readonly description?: string | undefined;
 }
@@ -50,6 +51,7 @@ export interface RemoteRefJSON {
       prefer?: ConstraintJSON[];
       preferIfKnown?: ConstraintJSON[];
       idempotent?: true;
+      once?: true;
       signature?: string;
       description?: string;
     }
@@ -119,7 +121,7 @@ export function parseReference(json: unknown, check: 'now' | 'on-use'): Referenc
 function checkedHints(json: unknown): string {
   const hints = parseHints(json);
   return JSON.stringify({
-    ...hintsToJSON(hints, hints.idempotent),
+    ...hintsToJSON(hints, hints.idempotent, hints.once),
     signature: hints.signature,
     description: hints.description,
   });
@@ -128,8 +130,8 @@ function checkedHints(json: unknown): string {
 // Hints that are longer than a refusal could carry are dropped. The server enforces its rules all the same.
 function uncheckedHints(json: unknown): string {
   if (!isRecord(json)) throw invalidArgument("a method's hints must be an object");
-  const { require, prefer, preferIfKnown, idempotent, signature, description } = json;
-  const text = JSON.stringify({ require, prefer, preferIfKnown, idempotent, signature, description });
+  const { require, prefer, preferIfKnown, idempotent, once, signature, description } = json;
+  const text = JSON.stringify({ require, prefer, preferIfKnown, idempotent, once, signature, description });
   return text.length <= MAX_HEAD_BYTES ? text : '{}';
 }
 
@@ -150,6 +152,7 @@ export function parseHints(json: unknown): Hints {
   return {
     ...constraintSet({ require, prefer } as Constraints, 'the server'),
     idempotent: json.idempotent === true,
+    once: json.once === true,
     signature,
     description,
   };

@@ -8,6 +8,7 @@ import type { Trust } from '../credentials/certificates/trust.js';
 import type { JwtIssuer } from '../credentials/tokens/verifier.js';
 import type { AuditEvent } from './gate/audit.js';
 import type { ServerLimits } from './limits.js';
+import type { OnceStore } from './once/store.js';
 
 /** One place where a server takes connections. */
 export interface EndpointOptions {
@@ -78,6 +79,8 @@ export interface BaseServerOptions extends EndpointOptions, CommonOptions {
   maskError?: (error: unknown) => Error | undefined | void;
   /** Run around each admitted call, the first outermost. Default: none. */
   interceptors?: readonly ServerInterceptor[];
+  /** Keeps the answers of `once` methods. Default: the server's memory, which takes no `idempotencyKey`. */
+  onceStore?: OnceStore;
   /** An unused connection is closed after this long. Default: 300,000. */
   idleTimeoutMs?: number;
   /** After 80 to 100% of this, a client is asked to connect anew, so that a balancer can move it. Default: never. */
@@ -101,6 +104,7 @@ export const BASE_SERVER_OPTIONS = [
   ...ENDPOINT_OPTIONS,
   'http',
   'references',
+  'onceStore',
   'maxConnectionAgeMs',
   'propagate',
   ...['identity', 'trust', 'jwt', 'endpoints', 'origins', 'proxy', 'audit', 'auditCalls', 'maskError', 'idleTimeoutMs'],

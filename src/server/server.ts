@@ -44,6 +44,8 @@ import { Shadow } from './gate/shadow.js';
 import { HttpTable } from './http/http-table.js';
 import type { TraceHeaders } from './http/request.js';
 import { DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
+import { Ledger } from './once/ledger.js';
+import { Ledger } from './once/ledger.js';
 import { openApiDocument, type OpenApiDocument, type OpenApiOptions } from './openapi/document.js';
 import { describeServed } from './openapi/served.js';
 import type { BaseServerOptions } from './options.js';
@@ -80,6 +82,7 @@ export class Server {
   readonly #validity: Validity;
   readonly #exports: ExportTable;
   readonly #gatekeeper: Gatekeeper;
+  readonly #ledger: Ledger;
   readonly #scheduler: Scheduler;
   readonly #table: ConnectionTable;
   readonly #http: HttpTable | undefined;
@@ -113,8 +116,9 @@ export class Server {
     const { exchangeIssuers } = (this.#tokens = new TokenVerifier(options.jwt ?? [], runtime));
     const authenticator = new Authenticator(options.trust, this.#tokens, runtime.clock);
     this.#validity = authenticator.validity;
+    const ledger = (this.#ledger = new Ledger(runtime, options.onceStore));
     const exports = (this.#exports = new ExportTable(runtime, {
-      ...{ invoker, policy, references, exchangeIssuers },
+      ...{ invoker, policy, references, exchangeIssuers, ledger },
       shadow: shadowPolicy && new Shadow(shadowPolicy, runtime.logger),
       issuerCheck: new IssuerCheck(this.#tokens.issuerNames, runtime.logger),
       publicAccess: new PublicAccessWarnings(this.#tokens.publicIssuers, runtime.logger),
@@ -137,6 +141,7 @@ export class Server {
       argumentPool,
       anonymousMemory,
       scheduler,
+      ledger,
       maxConnectionAgeMs,
     };
     this.#table = new ConnectionTable(services, judge);
@@ -280,7 +285,7 @@ export class Server {
 
   #runningCalls(): IncomingCall[] {
     const overWebSockets = [...this.#table.connections].flatMap((each) => each.session.incoming.calls.list());
-    return [...overWebSockets, ...(this.#http?.calls() ?? [])];
+    return [...overWebSockets, ...(this.#http?.calls() ?? []), ...this.#ledger.running.values()];
   }
 
   /** Trust, revocations or the policy have changed. */
@@ -303,7 +308,10 @@ export class Server {
       () => localServers.delete(this.#exports.serverId),
       ...this.#table.startTimers(idleTimeoutMs),
       ...(this.#http?.startTimers() ?? []),
-      every(clock, REVIEW_INTERVAL_MS, () => this.#gatekeeper.review()),
+      every(clock, REVIEW_INTERVAL_MS, () => {
+        this.#gatekeeper.review();
+        this.#ledger.tick();
+      }),
       policies[0] && clock.after(POLICY_CHECK_DELAY_MS, warnOfUnclaimed),
       ...policies.map((each) => each.vet((content) => this.#exports.vet(content))),
       policy?.onChange(() => this.#rulesChanged()),
@@ -341,9 +349,11 @@ export class Server {
     for (const call of this.#runningCalls()) if (call.resumes) call.abort(SHUTTING_DOWN, true);
     this.#gatekeeper.drainListeners.notify();
     const emptied = table.connections.size > 0 ? new Promise<void>((done) => (table.onEmpty = done)) : undefined;
-    if (emptied || this.#http) await this.#within(graceMs, Promise.all([emptied, this.#http?.drained()]));
+    const drained = Promise.all([emptied, this.#http?.drained()]).then(() => this.#ledger.idle());
+    if (emptied || this.#http || this.#ledger.running.size > 0) await this.#within(graceMs, drained);
     this.#http?.close();
     for (const connection of [...table.connections]) connection.session.close(SHUTTING_DOWN);
+    for (const call of [...this.#ledger.running.values()]) call.abort(SHUTTING_DOWN, false);
 
     const stopped = this.#listeners.map((listener) => listener.stop());
     this.#handshakes.dropAll();

@@ -1,5 +1,5 @@
 import type { Login } from '../access/login.js';
-import { dispatch, WAITING_CALL_BYTES, type CallScheduler, type Carrier } from '../calls/dispatch.js';
+import { dispatch, WAITING_CALL_BYTES, type CallScheduler, type Carrier, type OnceLedger } from '../calls/dispatch.js';
 import type { Gate } from '../calls/gate.js';
 import { DEADLINE_PASSED, type CallRequest, type IncomingCall } from '../calls/incoming-call.js';
 import type { Report } from '../calls/thrown.js';
@@ -8,6 +8,7 @@ import type { Link } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
 import { asRefusal, failureOf, type Refusal } from '../wire/failure.js';
 import type { Message, SharedRoom } from '../wire/message.js';
+import { checkOnceKey, type OnceKey } from '../wire/once-key.js';
 import { malformed, overLimit, tooLarge } from '../wire/problems.js';
 import { DESCRIBE_METHOD, Flag, Kind } from '../wire/protocol.js';
 import { RecentHeads } from '../wire/recent-heads.js';
@@ -21,6 +22,7 @@ type CallHead = [
   method: string,
   timeoutMs?: number | null,
   metadata?: Record<string, string> | null,
+  key?: OnceKey | null,
 ];
 
 interface CallMessage extends CallRequest {
@@ -35,6 +37,8 @@ export interface Serving {
   readonly scheduler?: CallScheduler;
   /** The principals of the peer's certificate. */
   readonly certificateNames?: readonly string[] | undefined;
+  readonly ledger?: OnceLedger;
+  keptAnswerSent?(recordId: string): void;
   loginOf(id: number): Login | undefined;
   /** Answers a request for a service's hints. Returns false to have it refused like any other call. */
   describe?(callId: number, objectId: string): boolean;
@@ -75,6 +79,10 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     return this.serving.argumentPool?.isRunningLow(this.#weight) ?? false;
   }
 
+  get ledger(): OnceLedger | undefined {
+    return this.serving.ledger;
+  }
+
   receive(message: Message): void {
     const { serving } = this;
     const { id } = message;
@@ -96,6 +104,7 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
       metadata: head[4] ?? undefined,
       isRepeat: (message.flags & Flag.REPEAT) !== 0,
       resumes: (message.flags & Flag.RESUME) !== 0,
+      onceKey: head[5] ?? undefined,
       message,
     };
     dispatch(request, serving.gate, this);
@@ -142,6 +151,14 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     return this.marshaller.encode(result, 'result', call);
   }
 
+  convert(_: IncomingCall, kept: Payload): Payload {
+    return kept;
+  }
+
+  keptAnswerSent(recordId: string): void {
+    this.serving.keptAnswerSent?.(recordId);
+  }
+
   send(call: IncomingCall, encoded: Payload): void {
     this.marshaller.sendOnce(Kind.RESULT, call.id, encoded, call);
   }
@@ -177,6 +194,7 @@ function parseHead(head: unknown): CallHead {
     typeof head[1] === 'string' &&
     typeof head[2] === 'string'
   ) {
+    if (head[5] != null) checkOnceKey(head[5]);
     const timeoutMs: unknown = head[3];
     const timeoutFits = timeoutMs == null || (typeof timeoutMs === 'number' && timeoutMs >= 0);
     if (timeoutFits && (head[4] == null || isMetadata(head[4]))) return head as CallHead;

@@ -131,6 +131,8 @@ export class Session implements Link, Recipient {
         return this.#finish(parseFailure(message.head()), true);
       case Kind.PING:
         return void this.outbox.write(Kind.PONG, 0, id);
+      case Kind.CONFIRM:
+        return void this.outbox.write(Kind.CONFIRMED, 0, id);
       case Kind.PONG:
         return this.#endPings();
     }
@@ -194,7 +196,11 @@ export class Session implements Link, Recipient {
     this.#inbox.stop();
     this.channel.close(true);
     this.end.closed(why);
-    for (const call of this.incoming.calls.list()) call.abort(why, false);
+    for (const call of this.incoming.calls.list()) {
+      // A client that closes has cancelled its calls, and will repeat none.
+      if (why.code === 'CANCELLED') call.abort(why, false);
+      else call.connectionLost(why);
+    }
     this.streams.endAll(why);
     this.references.endAll(why);
     this.outgoing.failAll(why, noneRan);

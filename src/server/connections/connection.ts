@@ -26,6 +26,8 @@ import { ServerLoginTable } from '../authentication/login-table.js';
 import type { ExportTable } from '../exports/export-table.js';
 import type { Gatekeeper } from '../gate/gatekeeper.js';
 import type { ServerLimits } from '../limits.js';
+import type { Ledger } from '../once/ledger.js';
+import { Receipts } from '../once/receipts.js';
 import type { Scheduler } from '../scheduling/scheduler.js';
 import type { AnonymousHolder, AnonymousMemory } from './anonymous-memory.js';
 import { CallbackInvoker } from './callback-invoker.js';
@@ -50,6 +52,7 @@ export interface Services {
   readonly argumentPool: ArgumentPool;
   readonly anonymousMemory: AnonymousMemory;
   readonly scheduler: Scheduler;
+  readonly ledger: Ledger;
   readonly maxConnectionAgeMs: number;
   isReady(): boolean;
 }
@@ -87,6 +90,7 @@ export class ServerConnection implements End, AnonymousHolder {
   /** Only for as long as it has shown no credential. */
   #meter: Meter | undefined;
   #cancelAging: (() => void) | undefined;
+  #receipts: Receipts | undefined;
   /** What the client was last told of the server's `ready`. */
   #toldReady = true;
   #wantsReady = false;
@@ -128,6 +132,10 @@ export class ServerConnection implements End, AnonymousHolder {
     return this.handshake.certificate?.principals;
   }
 
+  get ledger(): Ledger {
+    return this.services.ledger;
+  }
+
   get loginCount(): number {
     return this.#logins?.size ?? 0;
   }
@@ -162,6 +170,7 @@ export class ServerConnection implements End, AnonymousHolder {
         maxFailedLogins: limits.maxFailedLogins,
       },
       ...offer(),
+      ...this.ledger.offer(),
     };
     this.session.outbox.write(Kind.WELCOME, 0, 0, pack(head));
     this.session.outbox.flush();
@@ -220,10 +229,15 @@ export class ServerConnection implements End, AnonymousHolder {
 
   addressOf(): undefined {}
 
+  keptAnswerSent(recordId: string): void {
+    if (!this.session.ended) (this.#receipts ??= new Receipts(this.ledger, this.session.outbox)).add(recordId);
+  }
+
   control(message: Message): boolean {
     if (message.kind === Kind.LOGIN) (this.#logins ??= this.#newLoginTable()).receive(message);
     else if (message.kind === Kind.LOGOUT) this.#logins?.logOut(message.id);
     else if (message.kind === Kind.HELLO) this.#greeted(message.head());
+    else if (message.kind === Kind.CONFIRMED) this.#receipts?.confirmed(message.id);
     else return false;
     return true;
   }

@@ -22,6 +22,7 @@ import type { Endpoint } from '../../transport/endpoint.js';
 import { serviceId } from '../../wire/protocol.js';
 import { pack } from '../../wire/writer.js';
 import type { Shadow } from '../gate/shadow.js';
+import type { Ledger } from '../once/ledger.js';
 import { checkServable, type Capability } from './feasibility.js';
 import type { IssuerCheck } from './issuer-check.js';
 import type { PublicAccessWarnings } from './public-access.js';
@@ -34,6 +35,7 @@ export interface ExportSite {
   readonly policy: PolicySource | undefined;
   readonly shadow: Shadow | undefined;
   readonly issuerCheck: IssuerCheck;
+  readonly ledger: Pick<Ledger, 'checkExport'>;
   readonly references: ReferenceRule;
   readonly exchangeIssuers: readonly string[];
   readonly publicAccess: PublicAccessWarnings;
@@ -116,6 +118,7 @@ export class ExportTable implements LocalServer {
       this.site.policy,
     );
     for (const { name, rules } of object.methods.values()) this.#checkServable(`${object.name}.${name}`, rules);
+    this.site.ledger.checkExport(object);
     this.#add(object);
     if (object.contract) warnOfUnlistedFields(object.contract, this.runtime.logger);
     if (serviceName !== undefined) this.#services.set(id, { object });

@@ -1,4 +1,4 @@
-import { WAITING_CALL_BYTES, type CallScheduler, type Carrier } from '../../calls/dispatch.js';
+import { WAITING_CALL_BYTES, type CallScheduler, type Carrier, type OnceLedger } from '../../calls/dispatch.js';
 import type { CallRequest, IncomingCall } from '../../calls/incoming-call.js';
 import type { Report } from '../../calls/thrown.js';
 import type { ExportedMethod } from '../../exports/exported-object.js';
@@ -6,9 +6,10 @@ import { holdErrors } from '../../support/dispose.js';
 import { isStream } from '../../wire/values/is-stream.js';
 import type { Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
+import type { Payload } from '../../wire/values/payload.js';
 import { BodyReader } from './body.js';
 import type { HttpConnection } from './connection.js';
-import { lineOf, whyNotOverHttp } from './json.js';
+import { lineOf, lineOfPayload, whyNotOverHttp } from './json.js';
 import { withNamedIssues } from './problem.js';
 import type { Reply } from './reply.js';
 import { ResultStream } from './result-stream.js';
@@ -28,6 +29,10 @@ export class HttpCarrier implements Carrier<CallRequest> {
 
   get scheduler(): CallScheduler {
     return this.connection.services.scheduler;
+  }
+
+  get ledger(): OnceLedger {
+    return this.connection.services.ledger;
   }
 
   cannotCarry({ signature }: ExportedMethod): Refusal | undefined {
@@ -66,6 +71,10 @@ export class HttpCarrier implements Carrier<CallRequest> {
     if (!isStream(result)) return { line: lineOf('result', result, call.values), attachments: undefined };
     holdErrors(result);
     return { attachments: [result] };
+  }
+
+  convert(call: IncomingCall, kept: Payload): HttpResult {
+    return { line: lineOfPayload(kept, call.values), attachments: undefined };
   }
 
   send(call: IncomingCall, encoded: HttpResult): void {

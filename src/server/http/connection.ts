@@ -83,7 +83,7 @@ export class HttpConnection implements AnonymousHolder {
       this.reply = undefined;
       host.unread.remove(this);
       this.services.anonymousMemory.forget(this);
-      this.abortCalls(HUNG_UP, false);
+      for (const call of [...this.calls]) call.connectionLost(HUNG_UP);
       for (const task of this.onClose) task();
       host.workEnded(this);
     });

@@ -7,12 +7,14 @@ import { isRecord } from '../../support/options.js';
 import { printable, quoted } from '../../support/text.js';
 import type { Refusal } from '../../wire/failure.js';
 import { BAD, DATA_FORMS, NotationReader, readBigint, type Form } from '../../wire/node/read-notation.js';
-import { toNotation, type Spelling } from '../../wire/node/write-notation.js';
+import { payloadToNotation, toNotation, type Spelling } from '../../wire/node/write-notation.js';
 import { tooLarge } from '../../wire/problems.js';
+import { dataOf, type Payload } from '../../wire/values/payload.js';
 import type { ValueSettings } from '../../wire/values/settings.js';
 
 // Unlike the hexadecimal digits of the WebSocket's form, decimal ones take more than linear time to read.
 const MAX_BIGINT_DIGITS = 10_000;
+const UNDEFINED_BYTES = 3;
 
 const FORMS = new Map<string, Form>([
   ...DATA_FORMS,
@@ -93,7 +95,19 @@ export function readForms(args: unknown[], settings: ValueSettings): unknown[] {
 /** One line of JSON that has the value under `key`. Throws if the value cannot travel. */
 export function lineOf(key: 'result' | 'item', value: unknown, settings: ValueSettings): string {
   if (value === undefined && key === 'result') return '{}\n';
-  const text = textOf(toNotation(value, key, settings, spellingFor(settings.strict)));
+  return lineWith(key, toNotation(value, key, settings, spellingFor(settings.strict)), settings);
+}
+
+/** The same for a result that has been encoded already. */
+export function lineOfPayload(payload: Payload, settings: ValueSettings): string {
+  if (payload.bytes.length <= UNDEFINED_BYTES && dataOf(payload) === undefined) return '{}\n';
+  const notation = payloadToNotation(payload, spellingFor(settings.strict));
+  payload.buffer?.release();
+  return lineWith('result', notation, settings);
+}
+
+function lineWith(key: 'result' | 'item', notation: unknown, settings: ValueSettings): string {
+  const text = textOf(notation);
   const { maxMessageBytes } = settings.limits;
   // A character takes three bytes at most.
   if (text.length * 3 > maxMessageBytes && Buffer.byteLength(text) > maxMessageBytes) {

@@ -5,6 +5,7 @@ import { RemoteError } from '../../errors.js';
 import type { Reason } from '../../reasons.js';
 import { isMetadata } from '../../references/stub-state.js';
 import { pathOf } from '../../transport/node/upgrades.js';
+import { isIdempotencyKey, KEY_RULE } from '../../wire/once-key.js';
 
 export interface Route {
   readonly service: string;
@@ -93,4 +94,14 @@ function metadataOf(headers: IncomingHttpHeaders, traceHeaders: TraceHeaders | u
     entries.push([name, text]);
   }
   return entries.length > 0 ? Object.fromEntries(entries) : undefined;
+}
+
+/** The IETF's draft puts the key in quotes, and most clients leave them out. */
+export function idempotencyKeyOf({ headers }: IncomingMessage): { key: string } | undefined {
+  const text = headers['idempotency-key'];
+  if (text === undefined) return undefined;
+  const quoted = /^"((?:[^"\\]|\\["\\])*)"$/.exec(String(text))?.[1];
+  const key = quoted?.replace(/\\(.)/g, '$1') ?? text;
+  if (isIdempotencyKey(key)) return { key };
+  throw badRequest('malformed-message', `Idempotency-Key ${KEY_RULE}`);
 }

@@ -12,7 +12,7 @@ import { provedDespite } from '../gate/audit.js';
 import { HttpCarrier } from './carrier.js';
 import type { HttpConnection } from './connection.js';
 import type { Reply } from './reply.js';
-import { badRequest, headOf, showsToken, type Route, type TraceHeaders } from './request.js';
+import { badRequest, headOf, idempotencyKeyOf, showsToken, type Route, type TraceHeaders } from './request.js';
 import type { TokenLogins } from './token-logins.js';
 
 /** Each costs memory until its connection has closed, although none is served. */
@@ -59,7 +59,9 @@ export async function serve(
     }
     connection.calledBy(login!.proof.caller);
     if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
-    const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false };
+    // Many HTTP clients send a key with every request, so it is ignored where it means nothing.
+    const onceKey = gate.find(object)!.methods.get(method)?.once ? idempotencyKeyOf(request) : undefined;
+    const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false, onceKey };
     dispatch(call, gate, new HttpCarrier(connection, reply, handshake.certificate?.principals));
   } catch (error) {
     if (!(error instanceof RemoteError)) {

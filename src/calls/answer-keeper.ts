@@ -1,0 +1,38 @@
+// How the call path meets the server's ledger of `once` calls, which is in src/server/once.
+import type { Refusal } from '../wire/failure.js';
+import type { OnceKey } from '../wire/once-key.js';
+import type { Payload } from '../wire/values/payload.js';
+import type { Report } from './thrown.js';
+
+/** A call's key. One that came over HTTP names no store and no time. */
+export type RequestKey = OnceKey | { readonly key: string; readonly store?: undefined; readonly until?: undefined };
+
+/** An encoded result, or a failure. */
+export type Answer = { readonly failure?: undefined; readonly payload: Payload } | Report;
+
+/** Stands between one call of a `once` method and its answer. */
+export interface AnswerKeeper {
+  /** Whether the call holds its key's record, so that its end must be handed to `keep`. */
+  readonly isHolding: boolean;
+  /** Whether an earlier call with the same key was found running. */
+  readonly foundRunning: boolean;
+  /** Whether a repeat could fetch the answer, so that the method should outlive its connection. */
+  readonly isRepeatable: boolean;
+  /** Calls `run` if the call is the first with its key, and otherwise answers the call. */
+  claim(run: () => void): void;
+  /** Encodes a result so that any carrier can send it. Throws if it cannot be stored. */
+  encode(result: unknown): Payload;
+  /** Stores how the call ended, and then answers it. */
+  keep(answer: Answer): void;
+}
+
+export const NOT_ONCE: Refusal = {
+  code: 'UNSUPPORTED_OPERATION',
+  reason: 'not-once',
+  message: 'the call has an idempotency key, and the server does not serve this method with `once`',
+};
+export const OTHER_STORE: Refusal = {
+  code: 'UNAVAILABLE',
+  reason: 'other-store',
+  message: 'the call was first sent to a server with another onceStore, so this server cannot tell whether it ran',
+};

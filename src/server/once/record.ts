@@ -1,0 +1,100 @@
+// What a record is called and what it holds. All of this is a stored format: a change would make a key run again.
+import { createHash } from 'node:crypto';
+import type { Proof } from '../../access/login.js';
+import type { Answer } from '../../calls/answer-keeper.js';
+import { stableName } from '../../constraints/principal.js';
+import type { ExportedMethod } from '../../exports/exported-object.js';
+import { invalidArgument, isRecord } from '../../support/options.js';
+import { unpack } from '../../wire/codec.js';
+import { failureHead, parseFailure } from '../../wire/failure.js';
+import { toNotation, type Spelling } from '../../wire/node/write-notation.js';
+import { Flag } from '../../wire/protocol.js';
+import { scan } from '../../wire/scan.js';
+import type { Payload } from '../../wire/values/payload.js';
+import type { ValueSettings } from '../../wire/values/settings.js';
+import { pack } from '../../wire/writer.js';
+
+/** The digests that all the calls of one login to one method share. */
+export interface Requester {
+  /** Of the caller's name. */
+  readonly caller: string;
+  /** Of the service, the method and the caller's name. */
+  readonly scope: string;
+  /** Of the scope and the names of the actors. */
+  readonly fingerprint: string;
+}
+
+const VERSION = 1;
+const Stored = { RESULT: 0, FAILURE: 1 } as const;
+/** The version, what is stored, and whether the value holds tags. */
+const HEADER_BYTES = 3;
+const MAX_FAILURE_DEPTH = 16;
+const NO_BYTES = new Uint8Array(0);
+const DATA_ONLY: Spelling = {
+  keepsUndefined: false,
+  attachment() {
+    throw invalidArgument('a call with an idempotency key can take only data: no stream, callback or remote object');
+  },
+};
+
+const requesters = new WeakMap<Proof, WeakMap<ExportedMethod, Requester>>();
+
+export function requesterOf(proof: Proof, method: ExportedMethod): Requester {
+  let byMethod = requesters.get(proof);
+  if (!byMethod) requesters.set(proof, (byMethod = new WeakMap()));
+  let requester = byMethod.get(method);
+  if (!requester) {
+    const name = stableName(proof.caller.principals);
+    const scope = digest([method.object.name, method.name, name]);
+    requester = { caller: digest([name]), scope, fingerprint: digest([scope, proof.hops.map(stableName)]) };
+    byMethod.set(method, requester);
+  }
+  return requester;
+}
+
+export function idOfChosenKey({ scope }: Requester, key: string): string {
+  return digest([scope, key]);
+}
+
+/** The same for equal arguments, whichever carrier brought them and in whatever order their fields stand. */
+export function fingerprintOf({ fingerprint }: Requester, args: readonly unknown[], values: ValueSettings): string {
+  const given = args.slice(0, args.findLastIndex((arg) => arg !== undefined) + 1);
+  return digest([fingerprint, toNotation(given, 'args', values, DATA_ONLY)]);
+}
+
+function digest(parts: readonly unknown[]): string {
+  return createHash('sha256').update(JSON.stringify(parts, withSortedKeys)).digest('base64url');
+}
+
+function withSortedKeys(_: string, value: unknown): unknown {
+  return isRecord(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
+}
+
+/** Gives bytes of their own, since an encoded value shares a large buffer with others. */
+export function writeAnswer({ failure, payload }: Answer): Uint8Array {
+  const head = failure ? pack(failureHead(failure)) : NO_BYTES;
+  const body = payload?.bytes ?? NO_BYTES;
+  const bytes = new Uint8Array(HEADER_BYTES + head.length + body.length);
+  bytes[0] = VERSION;
+  bytes[1] = failure ? Stored.FAILURE : Stored.RESULT;
+  bytes[2] = payload && payload.flags & Flag.TAGGED ? 1 : 0;
+  if (failure) bytes.set(head, HEADER_BYTES);
+  bytes.set(body, HEADER_BYTES + head.length);
+  return bytes;
+}
+
+/** Throws if a later release wrote the answer, or if it is damaged. */
+export function readAnswer(bytes: Uint8Array): Answer {
+  const [version, stored, tagged] = bytes;
+  if (version !== VERSION || (stored !== Stored.RESULT && stored !== Stored.FAILURE))
+    throw new Error(`a stored answer has version ${version}, and this release reads version ${VERSION}`);
+  const payloadFrom = (start: number): Payload => {
+    if (scan(bytes, start, bytes.length, Infinity).end !== bytes.length) throw new Error('a stored answer is damaged');
+    const parts = { attachments: undefined, records: undefined, buffer: undefined, withoutOptionalTags: undefined };
+    return { ...parts, bytes: bytes.subarray(start), flags: tagged ? Flag.TAGGED : 0 };
+  };
+  if (stored === Stored.RESULT) return { payload: payloadFrom(HEADER_BYTES) };
+  const { end } = scan(bytes, HEADER_BYTES, bytes.length, MAX_FAILURE_DEPTH);
+  const failure = parseFailure(unpack(bytes, HEADER_BYTES, end));
+  return end < bytes.length ? { failure, payload: payloadFrom(end) } : { failure };
+}
