@@ -45,7 +45,6 @@ import { HttpTable } from './http/http-table.js';
 import type { TraceHeaders } from './http/request.js';
 import { DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
 import { Ledger } from './once/ledger.js';
-import { Ledger } from './once/ledger.js';
 import { openApiDocument, type OpenApiDocument, type OpenApiOptions } from './openapi/document.js';
 import { describeServed } from './openapi/served.js';
 import type { BaseServerOptions } from './options.js';
