@@ -45,7 +45,7 @@ const bankAt = async (server, name?, options?) => (await startClient(name, optio
 const tokenOf = (name, options = {}) =>
   clientCredentials({ issuer: provider.issuer, ...provider.client(name), ...options });
 const save = (name, content) => writeFileSync(join(folder, name), content);
-const inFolder = (code) => code.replace(/'(?:certs|\/tls|\/var\/run\/secrets\/tokens)\//g, `'${folder}/`);
+const inFolder = (code) => code.replace(/'(?:certs|\/tls|\/trust|\/var\/run\/secrets\/tokens)\//g, `'${folder}/`);
 
 async function saveCertificate(name, file = name) {
   const { cert, key } = await pki.issue(name);
