@@ -109,10 +109,7 @@ describe('a stream with resume', () => {
   it('goes on with a renewed certificate when the old one expires', async () => {
     const clock = fakeClock();
     const { url, opened } = await startFeed({ clock });
-    const identity = [
-      await pki.identity('alice', { notAfter: new Date(clock.now() + 60_000) }),
-      await pki.identity('alice'),
-    ];
+    const identity = [await pki.identity('alice', { notAfter: clock.now() + 60_000 }), await pki.identity('alice')];
     const stream = await (await startClient(undefined, { identity })).service(url, Feed).events(0);
     await take(stream, 3);
     const reading = take(stream, 1);

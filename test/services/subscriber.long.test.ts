@@ -26,9 +26,7 @@ it('a subscriber reads every item once, through a rolling restart and the expiry
     return server;
   }
   const replicas = [await startReplica(), await startReplica(), await startReplica()];
-  const { identity, write } = await credentialFolder(
-    await pki.issue('alice', { notAfter: new Date(Date.now() + HOUR_MS) }),
-  );
+  const { identity, write } = await credentialFolder(await pki.issue('alice', { notAfter: Date.now() + HOUR_MS }));
   const feed = (await startClient(undefined, { identity })).service(
     replicas.map(({ endpoints }) => endpoints[0]),
     Feed,
@@ -41,7 +39,7 @@ it('a subscriber reads every item once, through a rolling restart and the expiry
     replicas[index] = await startReplica(port);
   }
   async function expire() {
-    await write(await pki.issue('alice', { notAfter: new Date(Date.now() + 10 * HOUR_MS) }));
+    await write(await pki.issue('alice', { notAfter: Date.now() + 10 * HOUR_MS }));
     await identity.reload();
     aheadMs = 2 * HOUR_MS;
   }

@@ -1,5 +1,6 @@
 import { messageOf, RemoteError } from '../../errors.js';
 import { shared } from '../../support/copies.js';
+import { dropPromise } from '../../support/maybe-async.js';
 import { isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import { malformed } from '../problems.js';
@@ -47,7 +48,7 @@ export function describeError(outermost: Error, settings: ValueSettings): Record
     const fields = own && select ? select(own) : own;
     // With a schema for its fields, an error has no code, cause or members but those that the schema gives.
     const { code, cause, errors } = (select ? fields : error) as Record<string, unknown>;
-    if (typeof code === 'string' || typeof code === 'number') described.code = code;
+    if (typeof dropPromise(code) === 'string' || typeof code === 'number') described.code = code;
     if (isError(cause) && mayGo(cause) && nesting > 0) described.cause = describe(cause, nesting - 1);
     // An error that is named after its class has the name that a minifier chose.
     if (Class) Object.assign(described, { class: name, fields }, error.name === Class.name && { name });
