@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createClient } from '../dist/index.js';
 import { createTestPki } from '../dist/testing/index.js';
 
-const CALLERS = 32;
+const CALLERS = 16;
 const WORK_MS = 5;
 const HEALTHY = { delayMs: WORK_MS, refuses: false };
 const FAULTS = {

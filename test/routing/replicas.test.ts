@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { createRegistry, withOptions } from 'securecall';
+import { callContext, createRegistry, withOptions } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { fakeClock } from '../support/fake-clock.js';
 import { AT_REST, failureOf, gate, issuer, startClient, startServer } from '../support/world.js';
@@ -144,6 +144,7 @@ describe('a replica that refuses', () => {
       replicas.map(({ url }) => url),
       'Work',
     );
+    await callContext(stub, 'work');
     expect(await shares(stub, 20)).toEqual({ a: 2, 'calls-per-second': 8, b: 10 });
   });
 
