@@ -36,3 +36,8 @@ export const OTHER_STORE: Refusal = {
   reason: 'other-store',
   message: 'the call was first sent to a server with another onceStore, so this server cannot tell whether it ran',
 };
+export const KEY_EXPIRED: Refusal = {
+  code: 'UNAVAILABLE',
+  reason: 'key-expired',
+  message: "the call's time for running is over, or too far off, by the clock of the server's onceStore",
+};

@@ -9,6 +9,7 @@ import type { Timed } from '../support/deadlines.js';
 import { holdErrors } from '../support/dispose.js';
 import { printable } from '../support/text.js';
 import { errorOf, failureOf, type Failure, type Refusal } from '../wire/failure.js';
+import type { OnceKey } from '../wire/once-key.js';
 import { isStream } from '../wire/values/is-stream.js';
 import { encode, type Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
@@ -132,9 +133,10 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   }
 
   /** The head of the call's message. `remainingMs` is relative, so that the two clocks need not agree. */
-  head(login: number, objectId: string, remainingMs: number): Uint8Array {
+  head(login: number, objectId: string, remainingMs: number, key?: OnceKey): Uint8Array {
     const timeoutMs = remainingMs === Infinity ? null : Math.max(Math.ceil(remainingMs), 0);
     const head = [login, objectId, this.method, timeoutMs];
+    if (key) return pack([...head, this.metadata ? { ...this.metadata } : null, key]);
     return pack(this.metadata ? [...head, { ...this.metadata }] : head);
   }
 

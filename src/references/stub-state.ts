@@ -27,6 +27,8 @@ export interface CallOptions {
   checkResults?: boolean;
   /** Whether calls go on when the call being served is cancelled or runs out of time. Default: `false`. */
   detached?: boolean;
+  /** Names a call of a `once` method: a later call with this key gets the first one's answer. Default: a new key for each call. */
+  idempotencyKey?: string;
 }
 
 /** The hold on an object that lives only as long as it is held: a callback, or what a method returned. */
@@ -120,6 +122,7 @@ export const CALL_OPTIONS: readonly (keyof CallOptions)[] = [
   'waitForReady',
   'metadata',
   'detached',
+  'idempotencyKey',
 ];
 
 export function checkCallOptions(

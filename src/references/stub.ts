@@ -7,6 +7,7 @@ import { shared } from '../support/copies.js';
 import { DISPOSE } from '../support/dispose.js';
 import { checkOptions, invalidArgument } from '../support/options.js';
 import type { Stub } from '../support/stub-type.js';
+import { isIdempotencyKey, KEY_RULE } from '../wire/once-key.js';
 import { FUNCTION_METHOD } from '../wire/protocol.js';
 import { RemoteRef } from './remote-ref.js';
 import type { Remote } from './remote-types.js';
@@ -169,6 +170,9 @@ export function withOptions<S extends Stub>(stub: S, options: CallOptions): S {
   const { state } = refOf(stub);
   if (options.checkResults && !state.contract)
     throw invalidArgument('withOptions: checkResults needs a stub with a contract');
+  // An order that lacks its id must not be paid as if no key had been asked for.
+  if ('idempotencyKey' in options && !isIdempotencyKey(options.idempotencyKey))
+    throw invalidArgument(`withOptions: idempotencyKey ${KEY_RULE}`);
   const merged: Record<string, unknown> = {};
   for (const name of KEPT_OPTIONS) merged[name] = options[name] ?? state.options[name];
   if (options.metadata) merged.metadata = { ...state.options.metadata, ...options.metadata };

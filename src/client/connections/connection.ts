@@ -13,11 +13,13 @@ import { isRecord, isStringList } from '../../support/options.js';
 import type { Endpoint } from '../../transport/endpoint.js';
 import { errorOf, parseFailure, type Refusal } from '../../wire/failure.js';
 import type { Message } from '../../wire/message.js';
+import { parseOnceOffer } from '../../wire/once-key.js';
 import { malformed } from '../../wire/problems.js';
 import { DEFAULT_MAX_MESSAGE_BYTES, Kind, offer, statedLimit } from '../../wire/protocol.js';
 import { pack } from '../../wire/writer.js';
 import { ClientLoginTable } from '../logins/login-table.js';
 import type { Dialed } from '../platform.js';
+import { KeySeries } from './key-series.js';
 
 /** What the server says when a connection opens. */
 export interface Welcome {
@@ -88,6 +90,8 @@ export class ClientConnection implements End {
   /** Its endpoint, as the references that arrive over it have it. */
   readonly home: Endpoint;
   openedAt = 0;
+  /** Absent if the server has announced no store of `once` records. */
+  keys: KeySeries | undefined;
   #opening: { resolve(): void; reject(error: Error): void } | undefined;
   #serverLogin: Login | undefined;
   #lastCallbackId = 0;
@@ -218,6 +222,8 @@ export class ClientConnection implements End {
     }
     this.usable = true;
     this.openedAt = runtime.clock.elapsed();
+    const once = parseOnceOffer(head.once);
+    this.keys = once && new KeySeries(once, this.openedAt);
     this.#opening.resolve();
     this.#opening = undefined;
     this.workChanged();

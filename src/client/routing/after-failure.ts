@@ -84,6 +84,8 @@ export interface SendFailure {
   readonly consumed: boolean;
   /** Sending the call again is harmless even if it has run. */
   readonly repeatable: boolean;
+  /** The call has a key, by which a repeat can still fetch the first answer. */
+  readonly keyed?: boolean;
   /** The call has already renewed this credential. */
   readonly renewed: boolean;
   /** The call has already taken new hints from this replica. */
@@ -99,6 +101,7 @@ export type FailedAttempt = PickFailure | ConnectFailure | StaleFailure | SendFa
 
 /** What holds for all the attempts of a call. */
 export interface CallPolicy {
+  /** The option, or for a keyed call that may have run, whether it can still be repeated. */
   readonly waitForReady: boolean;
   /** The call is to a service or a name, so an object that is missing now may appear. */
   readonly isNamed: boolean;
@@ -119,6 +122,7 @@ const REPLICAS_OWN: readonly Failure['reason'][] = [
   'max-calls',
   'audit-failed',
   'authorize-failed',
+  'once-store-failed',
 ];
 const BRIEF_BACKOFF_MS = 1000;
 
@@ -160,12 +164,12 @@ function afterConnect(attempt: ConnectFailure, spent: Spent): Decision {
 
 function afterSend(attempt: SendFailure, spent: Spent): Decision {
   const { failure } = attempt;
-  const { code, outcome, thrown, hints } = failure;
+  const { code, reason, outcome, thrown, hints } = failure;
   if (!isSafeToSendAgain(attempt)) return 'fail';
   if (outcome === 'unknown') return mayTake('repeat', spent) ? 'repeat' : 'fail';
   // Only a registry's methods throw with the outcome `not-run`.
   if (thrown) return code === 'UNAVAILABLE' ? 'skip-replica' : 'fail';
-  if (code === 'NO_SUCH_OBJECT') return 'skip-replica';
+  if (code === 'NO_SUCH_OBJECT' || reason === 'not-once' || reason === 'other-store') return 'skip-replica';
   if (refusesCredential(failure)) {
     if (code === 'ACCESS_DENIED') return 'stay-on-replica';
     if (hints !== undefined) return attempt.renegotiated ? 'skip-credential' : 'renegotiate';
@@ -176,7 +180,10 @@ function afterSend(attempt: SendFailure, spent: Spent): Decision {
 }
 
 /** No call is sent twice unless this holds. */
-function isSafeToSendAgain({ failure: { code, outcome, thrown }, consumed, repeatable }: SendFailure): boolean {
+function isSafeToSendAgain({ failure, consumed, repeatable, keyed }: SendFailure): boolean {
+  const { code, reason, outcome, thrown } = failure;
+  const isFinal = thrown || code === 'CANCELLED' || code === 'DEADLINE_EXCEEDED' || reason === 'answer-lost';
+  if (keyed && outcome === 'unknown') return !consumed && !isFinal;
   const wasCutOff = outcome === 'unknown' && !thrown && (code === 'CONNECTION_LOST' || code === 'UNAVAILABLE');
   return !consumed && (outcome === 'not-run' || (wasCutOff && repeatable));
 }
@@ -184,6 +191,7 @@ function isSafeToSendAgain({ failure: { code, outcome, thrown }, consumed, repea
 /** Whether waiting could help. No refusal of the caller is among these, and `callsPerSecond` is not. */
 function mayPass({ code, reason }: Failure, { isNamed }: CallPolicy): boolean {
   if (code === 'NO_SUCH_OBJECT') return isNamed;
+  if (reason === 'other-store' || reason === 'key-expired') return false;
   return code === 'CONNECT_FAILED' || code === 'CONNECTION_LOST' || code === 'UNAVAILABLE' || reason === 'max-calls';
 }
 

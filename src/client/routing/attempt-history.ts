@@ -91,7 +91,7 @@ export class AttemptHistory {
     { candidate, subchannel }: ReadySubchannel,
     failure: Failure,
     cause: unknown,
-    canFailOver: boolean,
+    { canFailOver, keyed }: Pick<SendFailure, 'canFailOver' | 'keyed'>,
   ): AttemptFailure {
     if (failure.outcome === 'unknown') this.#inDoubt ??= { failure, address: labelOf(candidate.endpoint) };
     this.#note(candidate, failure);
@@ -106,6 +106,7 @@ export class AttemptHistory {
       renewed: this.renewed.has(candidate.key),
       renegotiated: this.renegotiated.has(replica),
       canFailOver,
+      keyed,
       connected: subchannel.connection.usable,
     };
   }

@@ -4,6 +4,7 @@ import { connectDeadline } from '../../negotiation/requirements.js';
 import type { StubState } from '../../references/stub-state.js';
 import { failureOf, type Failure } from '../../wire/failure.js';
 import { addressOf } from '../connections/pool.js';
+import type { CallKey } from './call-key.js';
 import type { Candidate, Plan } from './plan.js';
 import type { ReadySubchannel, Replica, Route, Routing } from './route.js';
 import { connectionFor, subchannelFor, type Subchannel } from './subchannel.js';
@@ -54,6 +55,7 @@ export class Picker {
     private readonly stub: StubState,
     private readonly route: Route,
     private first: Replica | undefined,
+    private readonly keyFor: (replica: Replica) => CallKey | undefined,
   ) {}
 
   /** `call` is asked whether it has ended, so that nothing is opened for a call that nobody waits for. */
@@ -148,7 +150,9 @@ export class Picker {
       return void search.failures.push(failureOf(error, 'not-run'));
     }
     const rank = ({ endpoint }: Candidate): number => Number(this.#postponed.has(endpoint.url));
+    const key = this.keyFor(replica);
     for (const candidate of plan.candidates.toSorted((a, b) => rank(a) - rank(b))) {
+      if (key && !key.mayUse(plan, candidate)) continue;
       const failure = this.#failureOf(candidate);
       if (failure) search.failures.push(failure);
       if (!this.#mayTry(candidate)) continue;
@@ -286,7 +290,8 @@ export class Picker {
 
 /** The failure of the best candidate, with a word on the others. */
 function summaryOf(failures: Failure[]): Failure {
-  const [first = NO_WAY] = failures;
-  const others = [...new Set(failures.map(({ message }) => message))].slice(1, 4);
+  // A replica with another store was never a candidate for a repeat, so it speaks only if all of them have another.
+  const first = failures.find(({ reason }) => reason !== 'other-store') ?? failures[0] ?? NO_WAY;
+  const others = [...new Set([first, ...failures].map(({ message }) => message))].slice(1, 4);
   return others.length === 0 ? first : { ...first, message: `${first.message} (other attempts: ${others.join('; ')})` };
 }

@@ -6,6 +6,7 @@ import type { Ambient } from '../../exports/inherited.js';
 import { hintsOf, parseHints, parseIssuers, type Hints, type Reference } from '../../references/reference.js';
 import type { StubState } from '../../references/stub-state.js';
 import { remember } from '../../support/remember.js';
+import type { OnceKey } from '../../wire/once-key.js';
 import type { Pool } from '../connections/pool.js';
 import type { Settings } from '../options.js';
 import { Balancer, firstTurn, type Cursor, type MethodLoad } from './balancer.js';
@@ -42,7 +43,7 @@ export class Replica implements ReplicaHints {
   exchange: readonly string[];
   ready: ReadySubchannel | undefined;
   /** The head of a call on the ready subchannel, which is the same from call to call. */
-  head: { bytes: Uint8Array; ready: ReadySubchannel; timeoutMs: number } | undefined;
+  head: { bytes: Uint8Array; ready: ReadySubchannel; timeoutMs: number; key: OnceKey | undefined } | undefined;
   plan: CachedPlan | undefined;
   /** Set while there are other replicas. */
   load: MethodLoad | undefined;
@@ -60,7 +61,7 @@ export class Replica implements ReplicaHints {
     const hints = parseHints(json);
     const exchange = parseIssuers((json as { exchange?: unknown }).exchange);
     const text = (of: Hints | undefined, issuers: unknown): string =>
-      JSON.stringify([of && hintsToJSON(of, of.idempotent), issuers]);
+      JSON.stringify([of && hintsToJSON(of, of.idempotent, of.once), issuers]);
     if (text(hints, exchange) === text(this.hints, this.exchange)) return;
     this.hints = hints;
     this.exchange = exchange;

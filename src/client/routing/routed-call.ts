@@ -12,6 +12,7 @@ import { CLIENT_CLOSED } from '../connections/connection.js';
 import { afterFailure, refusesCredential, type Decision } from './after-failure.js';
 import { AttemptHistory, type AttemptFailure } from './attempt-history.js';
 import type { RetryBudget, Sending } from './balancer.js';
+import { CallKey } from './call-key.js';
 import { Picker } from './picker.js';
 import { routeOf, type ReadySubchannel, type Replica, type Route, type Routing } from './route.js';
 import type { Place } from './send-order.js';
@@ -31,6 +32,8 @@ export class RoutedCall extends OutgoingCall {
   #replica: Replica | undefined;
   /** The subchannel that the call is on. */
   #ready: ReadySubchannel | undefined;
+  /** Only a `once` call has a key. */
+  #key: CallKey | undefined;
   // Only a call with several replicas has these.
   #budget: RetryBudget | undefined;
   #sending: Sending | undefined;
@@ -56,7 +59,13 @@ export class RoutedCall extends OutgoingCall {
   }
 
   get #picker(): Picker {
-    return (this.#lazyPicker ??= new Picker(this.routing, this.stub, this.#route, this.#replica));
+    return (this.#lazyPicker ??= new Picker(this.routing, this.stub, this.#route, this.#replica, (replica) =>
+      this.#keyFor(replica),
+    ));
+  }
+
+  #keyFor(replica: Replica): CallKey | undefined {
+    return (this.#key ??= CallKey.isNeeded(this, replica) ? new CallKey(this) : undefined);
   }
 
   protected dispatch(): void {
@@ -65,7 +74,7 @@ export class RoutedCall extends OutgoingCall {
     const { order, balancer } = this.#route;
     this.#joinBudget();
     const { ready } = replica;
-    const holds = ready && this.startedAt < ready.until && this.#isCurrent(ready);
+    const holds = ready && this.startedAt < ready.until && this.#isCurrent(ready) && this.#keyAllows(replica, ready);
     if (holds && order.isEmpty && !lapseOf(this.stub.terms, this.runtime.clock)) {
       return this.#send(replica, ready, this.#headOn(replica, ready));
     }
@@ -79,12 +88,16 @@ export class RoutedCall extends OutgoingCall {
     const history = this.#history;
     const { options, target } = this.stub;
     const waitForReady = options.waitForReady ?? this.routing.settings.callDefaults.waitForReady ?? false;
-    const policy = { waitForReady, isNamed: target.refresh !== undefined };
+    const isNamed = target.refresh !== undefined;
     try {
       do {
         if (failed) {
           const { spent } = history;
-          const decision = afterFailure(failed, spent, policy);
+          const key = this.#key;
+          const decision = afterFailure(failed, spent, {
+            waitForReady: key?.isInDoubt ? key.canRepeat : waitForReady,
+            isNamed,
+          });
           spent[decision] = (spent[decision] ?? 0) + 1;
           const wait = this.#apply(decision, failed);
           if (wait) await wait;
@@ -213,7 +226,11 @@ export class RoutedCall extends OutgoingCall {
       return this.reject(failureOf(error, failure.outcome));
     }
     const canFailOver = this.#budget?.hasRetry === true && this.#picker.hasReplicaBeside(this.#replica!);
-    const failed = this.#history.sendFailed(this.#replica!, ready, failure, thrown, canFailOver);
+    const dropsKey = this.#key?.failed(failure, ready.subchannel.connection, this.#replica!);
+    const facts = { canFailOver, keyed: this.#key?.canRepeat };
+    const failed: AttemptFailure = dropsKey
+      ? { stage: 'stale', failure }
+      : this.#history.sendFailed(this.#replica!, ready, failure, thrown, facts);
     this.takeBack();
     this.#leaveSubchannel();
     void this.#attemptUntilSent(failed);
@@ -277,21 +294,27 @@ export class RoutedCall extends OutgoingCall {
     return plan.epoch === this.routing.planner.epoch && isUsable(subchannel);
   }
 
+  #keyAllows(replica: Replica, { plan, candidate, subchannel }: ReadySubchannel): boolean {
+    const key = this.#keyFor(replica);
+    return !key || (key.mayUse(plan, candidate) && !key.refusalOn(subchannel.connection));
+  }
+
   #sendIfCurrent(replica: Replica, ready: ReadySubchannel): AttemptFailure | undefined {
     const { clock } = this.runtime;
     const { candidate, plan, subchannel } = ready;
     const lapse = lapseOf(this.stub.terms, clock);
     if (lapse) throw errorOf(lapse);
     if (!this.#isCurrent(ready)) return this.#history.wentStale(candidate);
+    const refusal = this.#key?.refusalOn(subchannel.connection);
+    if (refusal)
+      return this.#history.sendFailed(replica, ready, failureOf(refusal, 'not-run'), undefined, { canFailOver: false });
     const { rejected } = this.#history;
     if (rejected) this.routing.fallbackWarnings.warn(rejected, candidate);
     if (candidate === plan.candidates[0]) replica.ready = ready;
     this.stub.target.reached?.(subchannel.connection.welcome.server, candidate.endpoint);
-    this.#send(
-      replica,
-      ready,
-      this.head(subchannel.login.id, replica.reference.object, this.deadline - clock.elapsed()),
-    );
+    const now = clock.elapsed();
+    const key = this.#key?.keyOn(subchannel.connection, replica, now, this.deadline - now);
+    this.#send(replica, ready, this.head(subchannel.login.id, replica.reference.object, this.deadline - now, key));
     this.#leaveWaiting();
     return undefined;
   }
@@ -310,11 +333,13 @@ export class RoutedCall extends OutgoingCall {
 
   #headOn(replica: Replica, ready: ReadySubchannel): Uint8Array {
     const { timeoutMs, metadata } = this;
-    if (!metadata && replica.head?.ready === ready && replica.head.timeoutMs === timeoutMs) return replica.head.bytes;
-    const bytes = this.head(ready.subchannel.login.id, replica.reference.object, timeoutMs);
-    if (metadata || replica.head?.ready === ready) return bytes;
+    const key = this.#key?.keyOn(ready.subchannel.connection, replica, this.startedAt, timeoutMs);
+    const last = replica.head?.ready === ready && replica.head.key?.series === key?.series ? replica.head : undefined;
+    if (!metadata && last?.timeoutMs === timeoutMs && last.key?.until === key?.until) return last.bytes;
+    const bytes = this.head(ready.subchannel.login.id, replica.reference.object, timeoutMs, key);
+    if (metadata || last || key?.key !== undefined) return bytes;
     // A copy, since the encoder cuts its output from a large buffer.
-    return (replica.head = { bytes: new Uint8Array(bytes), ready, timeoutMs }).bytes;
+    return (replica.head = { bytes: new Uint8Array(bytes), ready, timeoutMs, key }).bytes;
   }
 
   /** A subchannel that is not the best serves later calls for a while, but only once it has been seen to work. */

@@ -1,3 +1,4 @@
+import { NOT_ONCE } from '../../calls/answer-keeper.js';
 import type { Standing } from '../../calls/call.js';
 import { OutgoingCall } from '../../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, unite, type ConstraintSet } from '../../constraints/sourced.js';
@@ -74,6 +75,7 @@ class CallbackCall extends OutgoingCall {
     // A caller that has been revoked must not go on receiving through its callbacks.
     const problem = this.standing.problem();
     if (problem) throw errorOf(problem);
+    if (stub.options.idempotencyKey !== undefined) throw errorOf(NOT_ONCE);
     if (stub.terms.constraints.require.length + invoker.ambient().require.length > 0)
       invoker.contextOf(stub, this.method);
     invoker.session.outgoing.send(

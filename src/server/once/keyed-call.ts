@@ -1,5 +1,5 @@
 // One call of a `once` method, from its claim on the record until its answer. The method runs only under a hold.
-import type { Answer, AnswerKeeper } from '../../calls/answer-keeper.js';
+import { KEY_EXPIRED, type Answer, type AnswerKeeper } from '../../calls/answer-keeper.js';
 import type { KeyedSource } from '../../calls/dispatch.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
 import { messageOf, RemoteError } from '../../errors.js';
@@ -26,11 +26,6 @@ export interface KeyedCalls {
 /** The first or a later sending of an automatic key, a key that the caller chose, or a transactional call with no key. */
 export type Sending = 'first' | 'repeat' | 'chosen' | 'unkeyed';
 
-export const KEY_EXPIRED: Refusal = {
-  code: 'UNAVAILABLE',
-  reason: 'key-expired',
-  message: "the call's time for running is over, or too far off, by the clock of the server's onceStore",
-};
 const KEY_REUSED: Refusal = {
   code: 'INVALID_ARGUMENT',
   reason: 'key-reused',

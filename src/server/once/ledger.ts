@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Login } from '../../access/login.js';
-import { OTHER_STORE, type AnswerKeeper, type RequestKey } from '../../calls/answer-keeper.js';
+import { KEY_EXPIRED, OTHER_STORE, type AnswerKeeper, type RequestKey } from '../../calls/answer-keeper.js';
 import type { KeyedSource, OnceLedger } from '../../calls/dispatch.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
 import type { Runtime } from '../../calls/runtime.js';
@@ -10,7 +10,7 @@ import { invalidArgument } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import { errorOf, type Refusal } from '../../wire/failure.js';
 import { CLOCK_ALLOWANCE_MS, MAX_STORE_ID_LENGTH, REPEAT_WINDOW_MS, type OnceOffer } from '../../wire/once-key.js';
-import { KEY_EXPIRED, KeyedCall, type KeyedCalls } from './keyed-call.js';
+import { KeyedCall, type KeyedCalls } from './keyed-call.js';
 import { createMemoryOnceStore } from './memory-store.js';
 import type { ReceiptBook, Receipts } from './receipts.js';
 import { fingerprintOf, idOfChosenKey, requesterOf } from './record.js';

@@ -1,0 +1,82 @@
+import { KEY_EXPIRED, NOT_ONCE, OTHER_STORE } from '../../calls/answer-keeper.js';
+import type { OutgoingCall } from '../../calls/outgoing-call.js';
+import { stableName } from '../../constraints/principal.js';
+import type { Failure, Refusal } from '../../wire/failure.js';
+import { REPEAT_WINDOW_MS, type OnceKey } from '../../wire/once-key.js';
+import type { ClientConnection } from '../connections/connection.js';
+import type { Candidate, Plan } from './plan.js';
+import type { Replica } from './route.js';
+
+const MAX_PLAIN_METHODS = 1024;
+
+/** The key of one `once` call. Until a sending may have run, each gets a new key. From then on all repeat that key. */
+export class CallKey {
+  /** The key of the latest sending, if it had one. */
+  #sent: OnceKey | undefined;
+  /** The key of the first sending that may have run. */
+  #pinned: OnceKey | undefined;
+  /** When the key was made, on the clock's `elapsed` scale. */
+  #madeAt = 0;
+  /** The credential that the call goes under. Under another, the server would look for another record. */
+  #credential: Candidate['credential'] | undefined;
+
+  constructor(private readonly call: OutgoingCall) {}
+
+  static isNeeded({ stub, method }: OutgoingCall, { hints }: Replica): boolean {
+    const isChosen = stub.options.idempotencyKey !== undefined && !stub.target.isProbe;
+    return isChosen || hints?.once === true || stub.contract?.methods.get(method)?.once === true;
+  }
+
+  /** Whether a sending with the key may have run. */
+  get isInDoubt(): boolean {
+    return this.#pinned !== undefined;
+  }
+
+  /** Whether the call may have run, and can still find out by being sent again. */
+  get canRepeat(): boolean {
+    return this.isInDoubt && this.call.runtime.clock.elapsed() < this.#madeAt + REPEAT_WINDOW_MS;
+  }
+
+  /** A keyed call takes the best credential, and never another. A missing token may have been the best. */
+  mayUse({ candidates, tokenProblem }: Plan, { credential }: Candidate): boolean {
+    if (tokenProblem) return false;
+    const own = (this.#credential ??= candidates[0]!.credential);
+    if (own === credential) return true;
+    return own.kind === credential.kind && stableName(own.principals) === stableName(credential.principals);
+  }
+
+  /** Why the call must not be sent to this server. */
+  refusalOn({ keys }: ClientConnection): Refusal | undefined {
+    if (this.#pinned && !this.canRepeat) return KEY_EXPIRED;
+    if (this.#pinned) return keys?.offer.store === this.#pinned.store ? undefined : OTHER_STORE;
+    return keys || this.call.stub.options.idempotencyKey === undefined ? undefined : NOT_ONCE;
+  }
+
+  /** The key for a sending that leaves now. With none, the call runs at most once, as any other does. */
+  keyOn({ keys }: ClientConnection, { reference }: Replica, now: number, timeoutMs: number): OnceKey | undefined {
+    const { stub, method, mayHaveRun } = this.call;
+    const { idempotencyKey } = stub.options;
+    if (this.#pinned || !keys || mayHaveRun) return (this.#sent = this.#pinned);
+    this.#madeAt = now;
+    if (idempotencyKey !== undefined) return (this.#sent = keys.chosenKey(idempotencyKey, now, timeoutMs));
+    const isPlain = keys.plainMethods.size > 0 && keys.plainMethods.has(`${reference.object}.${method}`);
+    return (this.#sent = isPlain ? undefined : keys.automaticKey(now, timeoutMs));
+  }
+
+  /** Takes in how the latest sending failed. Returns whether the call should go to the same server without a key. */
+  failed({ outcome, reason, thrown }: Failure, connection: ClientConnection, { reference }: Replica): boolean {
+    const { call } = this;
+    const sent = this.#sent;
+    if (!sent || this.#pinned || thrown) return false;
+    if (outcome === 'unknown') this.#pinned = sent.series === undefined ? sent : { ...sent, number: call.id };
+    // The two clocks have drifted apart, and a new connection tells the store's time anew.
+    else if (reason === 'key-expired') connection.retire();
+    else if (reason === 'not-once' && sent.series !== undefined) {
+      const { plainMethods } = connection.keys!;
+      if (plainMethods.size >= MAX_PLAIN_METHODS) plainMethods.clear();
+      plainMethods.add(`${reference.object}.${call.method}`);
+      return true;
+    }
+    return false;
+  }
+}
