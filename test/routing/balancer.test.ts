@@ -49,6 +49,15 @@ describe('setting a replica aside', () => {
     expect(setAside()).toEqual(expected);
   });
 
+  it('does not happen even for the time of a ping, if the deadline was too short', async () => {
+    const { rounds, begin, balancer, time, setAside } = replicas(3);
+    await rounds([]);
+    const sending = begin(0, 8);
+    time.now += 8;
+    balancer.ended(sending, TIMEOUT);
+    expect(setAside()).toEqual([]);
+  });
+
   it('does not happen for one burst of timeouts', async () => {
     const { rounds, begin, call, balancer, time, setAside } = replicas(3);
     await rounds([]);

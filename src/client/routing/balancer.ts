@@ -34,6 +34,8 @@ export interface Sending {
   readonly deadline: number;
 }
 
+/** After this long without a word, a replica may be hanging. RFC 8305 advises the same for the addresses of a host. */
+export const SILENT_AFTER_MS = 250;
 const FAULTS_TO_SET_ASIDE = 3;
 const FIRST_REST_MS = 1000;
 const LONGEST_REST_MS = 30_000;
@@ -222,8 +224,10 @@ export class Balancer {
       health.isRefusing = false;
       health.faults = health.rests = 0;
     } else if (failure.code === 'DEADLINE_EXCEEDED') {
-      if (health.answeredAt <= sentAt) health.avoidUntil(() => sending.connection.ping());
-      if (!this.#isEnoughElsewhere(load, now - sentAt)) return;
+      const hadTime = this.#isEnoughElsewhere(load, now - sentAt);
+      const mayHang = health.answeredAt <= sentAt && (hadTime || now - sentAt >= SILENT_AFTER_MS);
+      if (mayHang) health.avoidUntil(() => sending.connection.ping());
+      if (!hadTime) return;
       load.took(now - sentAt);
       this.#noteFault(sending, now);
     } else if (isReplicasOwn(failure) || failure.code === 'NO_SUCH_OBJECT') {

@@ -5,6 +5,7 @@ import type { StubState } from '../../references/stub-state.js';
 import { failureOf, type Failure } from '../../wire/failure.js';
 import { addressOf } from '../connections/pool.js';
 import type { CallKey } from './call-key.js';
+import { SILENT_AFTER_MS } from './balancer.js';
 import type { Candidate, Plan } from './plan.js';
 import type { ReadySubchannel, Replica, Route, Routing } from './route.js';
 import { connectionFor, subchannelFor, type Subchannel } from './subchannel.js';
@@ -31,8 +32,6 @@ interface Search {
   readonly inBackoff: Selection[];
 }
 
-// As RFC 8305 advises for the addresses of one host.
-const NEXT_REPLICA_AFTER_MS = 250;
 const NO_WAY: Failure = { code: 'UNAVAILABLE', reason: undefined, message: 'no attempt is left', outcome: 'not-run' };
 
 /** Finds one call a subchannel: it selects a replica, has the call planned there, and opens the best candidate. */
@@ -231,7 +230,7 @@ export class Picker {
       },
     );
     return new Promise((resolve, reject) => {
-      const cancel = settings.clock.after(NEXT_REPLICA_AFTER_MS, () => {
+      const cancel = settings.clock.after(SILENT_AFTER_MS, () => {
         this.#passOver(replica);
         // A login may be slow through one user's token, so the replica is judged by its connection alone.
         health?.avoidUntil(() => pool.find(candidate)?.ping() ?? connectionFor(candidate, pool));
