@@ -20,7 +20,8 @@ import { Measurement } from './measurement.js';
 
 const SYSTEM = 'securecall';
 const MAX_METHODS = 500;
-const MAX_SERVERS = 500;
+/** Of a method and a server's address. */
+const MAX_PAIRS = 1000;
 const BUCKETS_S = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 
 type Measure = (call: { object: string; method: string }, parent: Context, extra?: Attributes) => Measurement;
@@ -69,7 +70,7 @@ function measurer(tracer: Tracer, meter: Meter, side: 'client' | 'server'): Meas
   const kind = side === 'client' ? SpanKind.CLIENT : SpanKind.SERVER;
   // A client has its objects' names from references, which peers write.
   const recognized = bounded(MAX_METHODS);
-  const recognizedServer = bounded(MAX_SERVERS);
+  const recognizedPair = bounded(MAX_PAIRS);
   const duration = meter.createHistogram(`rpc.${side}.call.duration`, {
     description: `The duration of ${side === 'client' ? 'outgoing' : 'incoming'} calls`,
     unit: 's',
@@ -85,7 +86,7 @@ function measurer(tracer: Tracer, meter: Meter, side: 'client' | 'server'): Meas
     const span = tracer.startSpan(method === OTHER ? SYSTEM : method, { kind, attributes }, parent);
     const inside = trace.setSpan(parent, span);
     const measurement = new Measurement(span, inside, (ending, server) => {
-      const isKept = server && recognizedServer(Object.values(server).join(':')) !== OTHER;
+      const isKept = server && recognizedPair([method, ...Object.values(server)].join(' ')) !== OTHER;
       const address = isKept ? server : server && { 'server.address': OTHER };
       duration.record((performance.now() - startedAt) / 1000, { ...common, ...address, ...ending }, inside);
     });

@@ -23,7 +23,8 @@ describe('calls', () => {
     for (const side of ['client', 'server']) {
       const [ok, failed] = await points(`rpc.${side}.call.duration`);
       const common = { 'rpc.system.name': 'securecall', 'rpc.method': 'thing/work' };
-      expect(ok.attributes).toEqual({ ...common, 'rpc.status_code': 'OK' });
+      const server = side === 'client' && { 'server.address': '127.0.0.1', 'server.port': expect.any(Number) };
+      expect(ok.attributes).toEqual({ ...common, ...server, 'rpc.status_code': 'OK' });
       expect(failed.attributes['error.type']).toBe('APPLICATION_ERROR');
       expect([ok.value.count, failed.value.count]).toEqual([2, 1]);
       expect(ok.value.sum).toBeGreaterThan(0.03);
