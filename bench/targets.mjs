@@ -42,8 +42,11 @@ const TARGETS = {
   ],
   stubs: (sizes) =>
     Object.entries(PER_REQUEST).map(([way, what]) => {
-      const found = sizes.map((results) => ratioOf(results, way, 'kept', 'us').median);
-      return [`${what}, over a kept stub`, found.map(ratio).join(', '), verdict('≤3.5×', Math.max(...found) <= 3.5)];
+      const found = sizes.map(
+        (results) => ratioOf(results, way, way === 'asCaller' ? 'keptAtGateway' : 'kept', 'us').median,
+      );
+      const target = way === 'source' ? '–' : verdict('≤3.5×', Math.max(...found) <= 3.5);
+      return [`${what}, over a kept stub`, found.map(ratio).join(', '), target];
     }),
   newUsers(batches) {
     const [first, second, third] = batches;

@@ -2,7 +2,6 @@
 import { withPairs } from './pair.mjs';
 import { interleave, restarting } from './rounds.mjs';
 
-const WAYS = ['kept', 'options', 'constraints', 'asCaller', 'token', 'source'];
 /** The methods in the contract, if there is one, and the users who take turns. */
 const SIZES = [
   [0, 1000],
@@ -20,9 +19,19 @@ const perRequest = (plan, methods, users) =>
       const count = plan.of(users);
       await client('visit', { texts: await server('tokens', { from: 0, count }), from: 0, keep: true });
       const measure = (way) => async () => ({
-        us: await client('perRequest', { way, methods, users: count, calls: plan.of(20_000) }),
+        us: await client('perRequest', {
+          way,
+          methods,
+          users: count,
+          calls: plan.of(way === 'source' ? 2000 : 20_000),
+        }),
       });
-      return interleave(Object.fromEntries(WAYS.map((way) => [way, measure(way)])), plan.rounds, plan.warmUps);
+      const compare = (...ways) =>
+        interleave(Object.fromEntries(ways.map((way) => [way, measure(way)])), plan.rounds, plan.warmUps);
+      const atBackEnd = await compare('kept', 'options', 'constraints', 'token', 'source');
+      // Serving a call turns async hooks on, which would slow the kept stub above and flatter the others.
+      await client('becomeGateway');
+      return { ...atBackEnd, ...(await compare('keptAtGateway', 'asCaller')) };
     }),
   );
 

@@ -65,7 +65,7 @@ async function delegation(credentials, identity) {
 export async function connect(credentials, reference) {
   const identity = await loadIdentity(credentials.gateway);
   const client = await startClient(credentials, { identity });
-  const asCaller = await delegation(credentials, identity);
+  let asCaller;
   const plain = client.stub(RemoteRef.fromJSON(reference));
   const stubs = new Map([[0, plain]]);
   const stubWith = (methods) => {
@@ -78,6 +78,7 @@ export async function connect(credentials, reference) {
   const tokenOf = (n) => sessions[n].latin1Slice();
   const ways = {
     kept: (stub) => stub,
+    keptAtGateway: (stub) => stub,
     options: (stub) => withOptions(stub, { timeoutMs: 10_000 }),
     constraints: (stub) => withConstraints(stub, { require: [Integrity.YES] }),
     asCaller: (stub) => asCaller(withOptions(stub, { timeoutMs: 10_000 })),
@@ -93,6 +94,7 @@ export async function connect(credentials, reference) {
       if (keep) sessions = texts.map((text) => Buffer.from(text));
       return costOf(texts.length, (n) => call(withOptions(plain, { token: texts[n] }), String(from + n)));
     },
+    becomeGateway: async () => void (asCaller = await delegation(credentials, identity)),
     perRequest({ way, methods, users, calls }) {
       const stub = stubs.get(methods) ?? stubWith(methods);
       const hasToken = way === 'token' || way === 'source';
