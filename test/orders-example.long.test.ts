@@ -105,7 +105,9 @@ describeWith('PostgreSQL', hasPostgres, 'the order system example', () => {
     const { requestId } = (await alice.place('A-1')).body;
 
     const steps = () => linesOf(requestId).map(({ name, method, err }) => `${name}: ${err?.code ?? method}`);
-    await expect.poll(steps).toEqual(['orders: place', 'stock: reserve', 'stock: release', 'orders: 23505']);
+    const uniqueViolation = 'orders: 23505';
+    await expect.poll(steps).toEqual(['orders: place', 'stock: reserve', 'stock: release', uniqueViolation]);
+    expect(linesOf(requestId)[3].msg).toBe('around threw an error that its contract does not list');
     expect(linesOf(requestId)[1]).toMatchObject({
       principals: ['jwt:https://login.example#alice'],
       actors: expect.arrayContaining(['spiffe://dev.test/orders']),

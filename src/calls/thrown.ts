@@ -18,6 +18,12 @@ const MAX_LOGGED_CAUSES = 8;
 const downstream = shared('downstream', () => new WeakSet<object>());
 /** Errors that a method of the library throws before it has changed anything. */
 const refusals = shared('refusals', () => new WeakSet<object>());
+/** Errors that an `around` function threw itself, as for a failed commit. */
+const fromAround = new WeakSet<object>();
+
+export function markFromAround(thrown: unknown): void {
+  if (isError(thrown)) fromAround.add(thrown);
+}
 
 export function markDownstream(error: Error): void {
   downstream.add(error);
@@ -51,7 +57,8 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
   try {
     const masked = isRefusal(thrown) ? undefined : dropPromise(runtime.maskError?.(thrown));
     if (values.strict && masked == null && !isDeclared(thrown, values.errors)) {
-      logThrown(thrown, runtime.logger, 'a method threw an error that its contract does not list');
+      const source = fromAround.has(thrown as object) ? 'around' : 'a method';
+      logThrown(thrown, runtime.logger, `${source} threw an error that its contract does not list`);
       return { failure: internal };
     }
     const error = masked ?? thrown;

@@ -4,7 +4,7 @@ import { dropPromise } from '../support/maybe-async.js';
 import { isStream } from '../wire/values/is-stream.js';
 import type { StreamEnds } from './call.js';
 import type { EncodedResult, IncomingCall } from './incoming-call.js';
-import { logThrown, report } from './thrown.js';
+import { logThrown, markFromAround, report } from './thrown.js';
 
 interface Thrown {
   readonly thrown: unknown;
@@ -69,6 +69,7 @@ export class UnitOfWork implements StreamEnds {
       await around(call.view, run);
       if (!inner) throw misused('around returned without calling run()');
     } catch (thrown) {
+      if (!this.#failure) markFromAround(thrown);
       const isSecond = this.#failure && this.#failure.thrown !== thrown;
       if (isSecond) logThrown(thrown, call.gate.runtime.logger, 'around threw after its call had failed');
       this.#fail(thrown);
