@@ -41,3 +41,8 @@ export const DEFAULT_SERVER_LIMITS: Readonly<ServerLimits> = {
   handshakeTimeoutMs: 10_000,
   callsPerSecond: Infinity,
 };
+
+/** By default, a small `maxArgumentBytes` must not get a connection dropped before it can log in or be refused. */
+export function anonymousBytesOf({ maxAnonymousBytes, maxArgumentBytes, maxMessageBytes }: ServerLimits): number {
+  return maxAnonymousBytes ?? Math.max(maxArgumentBytes, 2 * maxMessageBytes);
+}

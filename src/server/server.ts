@@ -43,7 +43,7 @@ import { Gatekeeper } from './gate/gatekeeper.js';
 import { Shadow } from './gate/shadow.js';
 import { HttpTable } from './http/http-table.js';
 import type { TraceHeaders } from './http/request.js';
-import { DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
+import { anonymousBytesOf, DEFAULT_SERVER_LIMITS, type ServerLimits } from './limits.js';
 import { Ledger } from './once/ledger.js';
 import { openApiDocument, type OpenApiDocument, type OpenApiOptions } from './openapi/document.js';
 import { describeServed } from './openapi/served.js';
@@ -128,7 +128,7 @@ export class Server {
     const gatekeeper = (this.#gatekeeper = new Gatekeeper(runtime, exports, auditors, options.auditCalls ?? false));
     const argumentPool = new ArgumentPool(limits.maxArgumentBytes);
     const scheduler = (this.#scheduler = new Scheduler(runtime, queueObserver));
-    const anonymousMemory = new AnonymousMemory(limits.maxAnonymousBytes ?? limits.maxArgumentBytes);
+    const anonymousMemory = new AnonymousMemory(anonymousBytesOf(limits));
     const { maxConnectionAgeMs = Infinity } = options;
     const isReady = (): boolean => this.ready;
     const services = {

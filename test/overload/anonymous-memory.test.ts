@@ -27,15 +27,18 @@ describe('connections without a credential', () => {
     await expect.poll(() => server.stats().bufferedBytes).toBe(0);
   });
 
-  it.each(['maxAnonymousBytes', 'maxArgumentBytes'])('lose the largest holder when they exceed %s', async (limit) => {
-    const { server, ref, audited } = await openToAll({ [limit]: 1000 * KIB });
-    const holders = [];
-    for (const size of [200, 600, 300]) holders.push(await begin(await rawClient(server), size * KIB));
-    await holders[1].closed;
-    expect(audited).toMatchObject([{ code: 'LIMIT_EXCEEDED', reason: 'max-anonymous-bytes' }]);
-    expect(server.stats().connections).toBe(2);
-    expect(await (await rawClient(server)).call(ref, 'big', [2])).toEqual({ result: 'xx' });
-  });
+  it.each([{ maxAnonymousBytes: 1000 * KIB }, { maxArgumentBytes: 1000 * KIB, maxMessageBytes: 450 * KIB }])(
+    'lose the largest holder under %j',
+    async (limits) => {
+      const { server, ref, audited } = await openToAll(limits);
+      const holders = [];
+      for (const size of [300, 440, 350]) holders.push(await begin(await rawClient(server), size * KIB));
+      await holders[1].closed;
+      expect(audited).toMatchObject([{ code: 'LIMIT_EXCEEDED', reason: 'max-anonymous-bytes' }]);
+      expect(server.stats().connections).toBe(2);
+      expect(await (await rawClient(server)).call(ref, 'big', [2])).toEqual({ result: 'xx' });
+    },
+  );
 
   it('share that limit across WebSockets and HTTP', async () => {
     const { server, audited, httpAs } = await openToAll({ maxAnonymousBytes: 1000 * KIB });
