@@ -1,6 +1,9 @@
 // Runs the code of the guides, and checks what their text says of it. Servers take free ports on loopback, the
 // issuer is a local OpenID provider, and files are in a temporary folder.
+import assert from 'node:assert/strict';
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { execFile } from 'node:child_process';
+import { EventEmitter } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -8,6 +11,7 @@ import { promisify } from 'node:util';
 import { gzipSync } from 'node:zlib';
 import { transform } from 'esbuild';
 import fc from 'fast-check';
+import postgres from 'postgres';
 import * as securecall from 'securecall';
 import * as testing from 'securecall/testing';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
@@ -16,6 +20,8 @@ import { z } from 'zod';
 import { bundledCommand } from '../support/built.js';
 import { recordingLogger } from '../support/logs.js';
 import { startProvider } from '../support/oidc.js';
+import { hasPostgres, startPostgres } from '../support/postgres.js';
+import { describeWith } from '../support/programs.js';
 import { id, identityOf, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
 import { blocksOf } from './markdown.js';
 
@@ -264,6 +270,53 @@ describe('the guide to delegation', () => {
     });
 
     expect(await client.service(urlOf(server), Gateway).pay('bob', 1n)).toEqual({ id: provider.principal('alice') });
+  });
+});
+
+describeWith('PostgreSQL', hasPostgres, 'the guide to a web back end', () => {
+  it('places an order as the user, and undoes the reservation of one whose commit fails', async () => {
+    const { run } = reader('web-back-end');
+    const cluster = await startPostgres();
+    onTestFinished(cluster.stop);
+    await cluster.query('CREATE TABLE orders (id uuid, tenant text, item text UNIQUE DEFERRABLE INITIALLY DEFERRED)');
+    const contracts = await run('defineContract');
+    const seen: string[] = [];
+    function note() {
+      const { method, caller, metadata } = securecall.currentCall();
+      seen.push(`${method} ${caller.claims.sub} ${metadata['request-id']}`);
+    }
+    const stock = await startServer({ jwt: [{ ...issuer.jwt, audience: 'stock' }] }, 'stock');
+    const rules = { contract: contracts.Stock, service: true, actors: [id('orders')] };
+    stock.exportObject({ reserve: note, release: note }, rules);
+
+    const registration = await issuer.exchange({ actor: id('orders') });
+    const { server } = await run(
+      'via:',
+      { identity: await identityOf('orders'), registration, jwks: issuer.jwks },
+      { [provider.issuer]: issuer.issuer, "clientId: 'orders', clientSecret": '...registration', 'via:': 'jwks, via:' },
+    );
+    const unit = await run(
+      'database.begin',
+      { postgres, AsyncLocalStorage },
+      { 'postgres://localhost/shop': cluster.url },
+    );
+    onTestFinished(() => unit.database.end());
+    const names = { ...contracts, ...unit, server, client: await startClient('orders') };
+    await run('detached', names, { 'wss://stock.internal:1099': urlOf(stock) });
+
+    const token = await issuer.token('alice', { audience: 'orders', claims: { tenant: 'acme' } });
+    async function placeThrough(name, requestId) {
+      const names = { ...contracts, identity: await identityOf(name) };
+      const { ordersFor } = await run('ordersFor', names, { 'wss://orders.internal:1099': urlOf(server) });
+      return ordersFor(token, requestId, new EventEmitter()).place('tea');
+    }
+    const placed = await placeThrough('web', 'first');
+    await expect(placeThrough('web', 'second')).rejects.toMatchObject({ code: 'INTERNAL' });
+    await expect(placeThrough('alice', 'third')).rejects.toMatchObject({ code: 'UNAUTHENTICATED' });
+
+    expect(seen).toEqual(['reserve alice first', 'reserve alice second', 'release alice second']);
+    expect(await cluster.query('SELECT * FROM orders')).toEqual([{ id: placed, tenant: 'acme', item: 'tea' }]);
+    await run('mockStub', { ...contracts, assert });
   });
 });
 
