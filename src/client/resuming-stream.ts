@@ -1,6 +1,7 @@
 import { termsOfSamePrincipal } from '../access/outbound.js';
 import type { OutgoingCall } from '../calls/outgoing-call.js';
 import type { Runtime } from '../calls/runtime.js';
+import { RemoteError } from '../errors.js';
 import type { AsyncContext } from '../exports/inherited.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import { withTerms, type StubState } from '../references/stub-state.js';
@@ -88,7 +89,8 @@ export class ResumingStream {
         // A reader who left during a reopening has cancelled it, and is not told so.
         if (this.#isClosed) break;
         this.#close();
-        throw error;
+        // A reopening that was refused did not run, but the call that gave the reader its stream did.
+        throw error instanceof RemoteError ? Object.assign(error, { outcome: 'ran' }) : error;
       }
     }
     return DONE;

@@ -102,7 +102,7 @@ describe('a stream with resume', () => {
     proxy.endAll('reset');
     await expect.poll(() => client.stats().connections + server.stats().connections).toBe(0);
     server.revoke({ principal: id('alice') });
-    expect(await failureOf(stream.next())).toMatchObject({ outcome: 'not-run' });
+    expect(await failureOf(stream.next())).toMatchObject({ outcome: 'ran' });
     expect(opened).toHaveLength(1);
   });
 

@@ -29,6 +29,7 @@ export class Faults {
   strike(): void {
     const kind = this.world.random.pick(this.#kinds);
     this.world.history.count(kind);
+    this.world.struck.add(kind);
     this[kind]();
   }
 
@@ -213,8 +214,8 @@ export class Faults {
     const { random, loop } = world;
     const slot: Slot = random.pick(cluster.slots);
     const old = cluster.processes.get(slot)!;
-    if (old.closing) return;
-    old.closing = true;
+    if (old.isDoomed) return;
+    old.isDoomed = true;
     stop(old);
     loop.outside.at(loop.time + random.between(1, 3000), () => {
       const moves = random.chance(0.5);

@@ -13,6 +13,8 @@ export interface Script {
   /** Whether the call may fail although the seed makes no random faults. */
   readonly mayFail?: boolean;
   readonly waitForReady?: boolean;
+  /** Whether the gateway's call is to outlast the call that it serves. */
+  readonly detached?: boolean;
   readonly throws?: boolean;
   readonly cancelAfterMs?: number;
   readonly items?: number;
@@ -24,6 +26,8 @@ export interface Script {
 export interface Origin {
   /** As whom the call is made. */
   readonly principal: string;
+  /** As whom it may go instead, if its first credential is refused. */
+  readonly fallback?: string;
   /** The certificate through which its token comes. */
   readonly via?: string;
   /** The gateway's run that makes this call for its caller. */
@@ -41,16 +45,20 @@ export interface Call extends Script, Origin {
   readonly runs: Run[];
   /** When the answer or the failure came. A stream goes on after its answer. */
   answeredAt?: number;
+  isStreaming?: boolean;
   ending?: Ending;
 }
 
 /** One execution of a method. */
 export interface Run {
   readonly call: Call;
+  readonly principal: string;
   readonly host: Host;
   readonly startedAt: number;
   /** When the certificate of its connection expires, in milliseconds since the epoch. */
   readonly certifiedUntil: number;
+  /** When its caller stops waiting, by the clock of the simulation. */
+  readonly deadline: number;
   /** The host at the other end of its connection. */
   readonly peer: Host;
   readonly isOld: boolean;
@@ -73,7 +81,12 @@ export interface Failure {
   readonly message: string;
 }
 
-export type Ending = { readonly receipt: Receipt; readonly thrown?: true } | { readonly failure: Failure };
+export interface Answer {
+  readonly receipt: Receipt;
+  readonly thrown?: true;
+}
+
+export type Ending = Answer | { readonly failure: Failure };
 
 export class History {
   readonly calls: Call[] = [];

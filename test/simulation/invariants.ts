@@ -5,61 +5,87 @@ import type { Caller } from './application/caller.js';
 import { HTTP_CALLER } from './application/http-caller.js';
 import type { Cluster } from './cluster.js';
 import { spiffeId } from './credentials.js';
-import type { Call, Failure } from './history.js';
+import type { Answer, Call, Failure } from './history.js';
 import type { World } from './world.js';
 
-const HARMLESS_TWICE = ['balance'];
+const HARMLESS_TWICE = ['balance', 'events'];
+const STREAMS = ['statement', 'events'];
 const REFUSALS = ['UNAUTHENTICATED', 'ACCESS_DENIED', 'UNSUPPORTED_CONSTRAINT'];
-const PASSING = ['unreachable', 'unknown-host', 'connect-timeout', 'shutting-down', 'audit-failed'];
 const NEVER = ['INTERNAL', 'PROTOCOL_ERROR', 'INVALID_ARGUMENT', 'NO_SUCH_METHOD'];
+/** The reasons that `waitForReady` is to outwait. */
+const PASSING = ['unreachable', 'unknown-host', 'connect-timeout', 'shutting-down', 'audit-failed'];
+
+type Check = (holds: unknown, invariant: string, detail: string) => void;
 
 /** Calls that began at or after `recoveredAt` met no fault. */
 export function checkCalls(world: World, recoveredAt: number): void {
-  const { history } = world;
-  for (const call of history.calls) {
-    const { id, runs, ending, host } = call;
-    const check = (holds: unknown, invariant: string, detail: string) =>
-      history.check(holds, invariant, `call ${id} ${detail}`);
-    const ranWhere = `ran ${runs.length} times (${runs.map((run) => run.host.name)})`;
-    check(runs.length <= 1 || HARMLESS_TWICE.includes(call.method), 'at most once', ranWhere);
-    check(!call.doomed || runs.length === 0, 'own identity', `ran although ${call.doomed}`);
-    const unfinished = runs.find((run) => run.host.alive && run.endedAt === undefined);
-    check(!unfinished, 'nothing left', `still runs on ${unfinished?.host.name}`);
-    if (!ending) {
-      check(!host.alive, 'every call ends', 'never ended');
-      continue;
-    }
-    const dueAt = Math.max(call.startedAt + call.timeoutMs, host.frozenUntil);
-    check(call.answeredAt! <= dueAt + 1, 'every call ends', `was due at ${dueAt} and ended at ${call.answeredAt}`);
-    if ('receipt' in ending) {
-      const { receipt } = ending;
-      const isOwn = receipt.id === id && receipt.principal === call.principal && receipt.run in runs;
-      check(isOwn, 'own result', `by ${call.principal} got ${JSON.stringify(receipt)}`);
-      const run = runs[receipt.run];
-      const isCommitted =
-        call.method !== 'book' || ending.thrown || run?.isOld || run!.committedAt! <= call.answeredAt!;
-      check(isCommitted, 'answer after commit', 'was answered although its unit of work had not committed');
-      const shouldThrow = call.throws && call.method !== 'statement';
-      check(!ending.thrown === !shouldThrow, 'own result', ending.thrown ? 'threw' : 'should have thrown');
-      continue;
-    }
-    const { code, reason, outcome, message } = ending.failure;
-    const mustFail = call.doomed !== undefined || (call.commitFails && outcome === 'ran');
-    const isTrue = { 'not-run': runs.length === 0, ran: runs.length > 0, unknown: true }[outcome];
-    check(isTrue, 'true outcome', `ended as ${outcome} and ${ranWhere}`);
-    if (mustFail) continue;
-    check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
-    check(!isUndeserved(world, call, ending.failure), 'no refusal without cause', `was refused: ${message}`);
-    const gaveUp =
-      call.waitForReady && call.release?.isOld === false && call.answeredAt! < call.startedAt + call.timeoutMs;
-    check(
-      !gaveUp || !PASSING.includes(reason!) || outcome !== 'not-run',
-      'waiting for ready',
-      `gave up early: ${message}`,
-    );
-    if (call.mayFail) continue;
-    check(!world.calm && call.startedAt < recoveredAt, 'recovery', `failed with no fault in force: ${message}`);
+  for (const call of world.history.calls) {
+    const check: Check = (holds, invariant, detail) =>
+      world.history.check(holds, invariant, `call ${call.id} ${detail}`);
+    const { ending } = call;
+    checkRuns(call, check);
+    checkTime(call, check);
+    if (ending && 'receipt' in ending) checkAnswer(call, ending, check);
+    else if (ending) checkFailure(world, call, ending.failure, world.calm || call.startedAt >= recoveredAt, check);
   }
+}
+
+const ranWhere = ({ runs }: Call) => `ran ${runs.length} times (${runs.map((run) => run.host.name)})`;
+
+function checkRuns(call: Call, check: Check): void {
+  const { runs, method, doomed } = call;
+  check(runs.length <= 1 || HARMLESS_TWICE.includes(method), 'at most once', ranWhere(call));
+  check(!doomed || runs.length === 0, 'own identity', `ran although ${doomed}`);
+  const unfinished = runs.find((run) => run.host.alive && run.endedAt === undefined);
+  check(!unfinished, 'nothing left', `still runs on ${unfinished?.host.name}`);
+}
+
+function checkTime(call: Call, check: Check): void {
+  const { host, ending, answeredAt, onBehalfOf } = call;
+  if (!ending) return check(!host.alive, 'every call ends', 'never ended');
+  const ownDeadline = call.startedAt + call.timeoutMs;
+  const isDetached = call.detached && !call.release?.isOld;
+  const deadline = onBehalfOf && !isDetached ? Math.min(ownDeadline, onBehalfOf.deadline) : ownDeadline;
+  // A call that is made after its parent has ended inherits nothing.
+  const hasParent = onBehalfOf && call.startedAt < onBehalfOf.deadline;
+  const dueAt = Math.max(hasParent ? deadline : ownDeadline, host.frozenUntil, host.busyUntil);
+  check(answeredAt! <= dueAt + 1, 'every call ends', `was due at ${dueAt} and ended at ${answeredAt}`);
+  if (!onBehalfOf || !isDetached || !('failure' in ending)) return;
+  const { code } = ending.failure;
+  const wasCutShort =
+    code === 'CANCELLED' ? host.alive : code === 'DEADLINE_EXCEEDED' && answeredAt! < ownDeadline - 100;
+  check(!wasCutShort, 'detached calls', `ended with its caller, as ${code}`);
+}
+
+function checkAnswer(call: Call, { receipt, thrown }: Answer, check: Check): void {
+  const run = call.runs[receipt.run];
+  const isOwn = receipt.id === call.id && receipt.principal === run?.principal;
+  check(isOwn, 'own result', `by ${call.principal} got ${JSON.stringify(receipt)}`);
+  const shouldThrow = call.throws && !STREAMS.includes(call.method);
+  check(!thrown === !shouldThrow, 'own result', thrown ? 'threw' : 'should have thrown');
+  if (call.method !== 'book' || thrown || run?.isOld) return;
+  check(
+    (run?.committedAt ?? Infinity) <= call.answeredAt!,
+    'answer after commit',
+    'was answered before its work had committed',
+  );
+}
+
+function checkFailure(world: World, call: Call, failure: Failure, metNoFault: boolean, check: Check): void {
+  const { code, reason, outcome, message } = failure;
+  const isTrue = { 'not-run': call.runs.length === 0, ran: call.runs.length > 0, unknown: true }[outcome];
+  check(isTrue, 'true outcome', `ended as ${outcome} and ${ranWhere(call)}`);
+  if (call.doomed || (call.commitFails && outcome === 'ran')) return;
+  check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
+  check(!isUndeserved(world, call, failure), 'no refusal without cause', `was refused: ${message}`);
+  check(!metNoFault || call.mayFail, 'recovery', `failed with no fault in force: ${message}`);
+  if (call.release?.isOld !== false) return;
+
+  const hadTimeLeft = call.answeredAt! < call.startedAt + call.timeoutMs;
+  const gaveUp = call.waitForReady && hadTimeLeft && outcome === 'not-run' && PASSING.includes(reason!);
+  check(!gaveUp, 'waiting for ready', `gave up early: ${message}`);
+  const wasCutOff = call.method === 'events' && call.isStreaming && !world.mixed && code === 'CONNECTION_LOST';
+  check(!wasCutOff || outcome !== 'ran', 'streams resume', `ended: ${message}`);
 }
 
 function isUndeserved({ history: { troubled } }: World, call: Call, { code, reason }: Failure): boolean {

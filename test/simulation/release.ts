@@ -13,7 +13,7 @@ export interface Release {
 }
 
 async function load(library: Library, isOld: boolean): Promise<Release> {
-  return { isOld, library, credentials: await loadCredentials(library), contracts: defineContracts(library) };
+  return { isOld, library, credentials: await loadCredentials(library), contracts: defineContracts(library, isOld) };
 }
 
 export const current = await load(securecall, false);

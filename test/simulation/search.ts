@@ -1,17 +1,14 @@
 import { expect, it } from 'vitest';
 import { describeWithRelease } from '../support/release.js';
 import { numRuns, seed as fuzzSeed } from '../support/seed.js';
+import { METHODS } from './application/clients.js';
 import { simulate } from './simulate.js';
 
 /** What a long search must have met, or else it would prove less than it seems to. */
 const REACHED = [
-  ...['pay', 'balance', 'approve', 'book', 'query', 'statement', 'upload', 'notify', 'withdraw', 'relay'].map(
-    (m) => `${m} answered`,
-  ),
-  ...['pay threw', 'not-run', 'ran', 'unknown', 'heartbeat-timeout', 'shutting-down', 'max-calls', 'overloaded'],
-  'denied',
-  'audit-failed',
-  'ran on release 0.2',
+  ...METHODS.map((method) => `${method} answered`),
+  ...['pay threw', 'not-run', 'ran', 'unknown', 'resumed', 'ran on release 0.2'],
+  ...['heartbeat-timeout', 'shutting-down', 'max-calls', 'overloaded', 'audit-failed', 'denied'],
   ...['certificate-expired', 'certificate-revoked', 'token-expired', 'token-revoked', 'principal-revoked'],
 ];
 

@@ -3,8 +3,8 @@ import type { X509Certificate } from 'node:crypto';
 import { createServer } from 'node:https';
 import type { Client, CurrentCall, Identity, Policy, Server, ServerOptions, Trust } from 'securecall';
 import { CRLS, principalOf, POLICIES, Reloadable, spiffeId } from './credentials.js';
-import type { Call, Run } from './history.js';
-import type { Host } from './machine/loop.js';
+import type { Run } from './history.js';
+import { EPOCH, type Host } from './machine/loop.js';
 import type { Release } from './release.js';
 import { HEARTBEAT_MS, PORT, type World } from './world.js';
 
@@ -17,7 +17,10 @@ export class ServerProcess {
   server: Server | undefined;
   /** The gateway's client. */
   client: Client | undefined;
-  closing = false;
+  /** Whether a fault has already chosen to stop it. */
+  isDoomed = false;
+  /** When `close` was called. */
+  closedAt = Infinity;
   /** How much longer than scripted each method takes. */
   slowerByMs = 0;
   /** While its `audit` function throws, a server with `auditCalls` refuses every call. */
@@ -67,8 +70,8 @@ export class ServerProcess {
 
   /** Closes the server as a deploy does. The process then ends, unless `stay` is set. */
   async close(graceMs: number, stay = false): Promise<void> {
-    this.closing = true;
     this.world.network.listeners.delete(this.host.address);
+    this.closedAt = this.host.time;
     await this.server?.close({ graceMs });
     await this.client?.close();
     if (!stay) this.exit('end');
@@ -83,33 +86,51 @@ export class ServerProcess {
   }
 
   /** Notes that a method has begun, and checks that it should have. */
-  begin(id: number, serving: CurrentCall): [Call, Run] {
+  begin(id: number, serving: CurrentCall): Run {
     const { history, loop, network } = this.world;
-    const call = history.calls[id]!;
-    const socket = network.accepted(this.host, serving.peer);
+    const { host } = this;
     const { isOld } = this.release;
-    const certifiedUntil = expiryOf(socket.peerCertificate);
-    const run = { call, host: this.host, startedAt: this.host.time, certifiedUntil, peer: socket.peer!.host, isOld };
+    const { caller, metadata } = serving;
+    const call = history.calls[id]!;
+    const socket = network.accepted(host, serving.peer);
+    const run: Run = {
+      call,
+      host,
+      isOld,
+      principal: ownNames(caller.principals).join(),
+      certifiedUntil: expiryOf(socket.peerCertificate),
+      deadline: serving.deadline - EPOCH,
+      startedAt: host.time,
+      peer: socket.peer!.host,
+    };
     call.runs.push(run);
     loop.note(`call ${id} runs`);
     if (isOld) history.count('ran on release 0.2');
 
-    const { principals, actors } = serving.caller;
-    const users = principals.filter((name) => /^(spiffe|jwt):/.test(name));
-    const agents = actors.filter((name) => name.startsWith('spiffe:'));
-    const seen = [users, agents, serving.metadata.call, serving.method, run.peer.name].join(' ');
-    const sent = [call.principal, call.onBehalfOf && spiffeId('gateway'), id, call.method, call.host.name].join(' ');
-    history.check(seen === sent, 'own identity', `call ${id} was made as "${sent}" and ran as "${seen}"`);
-    const via = serving.caller.via?.find((name) => name.startsWith('spiffe:'));
-    history.check(isOld || call.onBehalfOf || via === call.via, 'own identity', `call ${id} came through ${via}`);
-    const forbidden = this.forbids(call, run, serving);
+    const { onBehalfOf } = call;
+    const expect = (what: string, seen: unknown, sent: unknown) =>
+      history.check(
+        seen === sent,
+        'own identity',
+        `call ${id} was made with the ${what} ${sent}, and ran with ${seen}`,
+      );
+    expect('caller', run.principal, run.principal === call.fallback ? call.fallback : call.principal);
+    expect('actor', ownNames(caller.actors)[0], onBehalfOf && spiffeId('gateway'));
+    expect('method', serving.method, call.method);
+    expect('host', run.peer.name, call.host.name);
+    expect('metadata', metadata.call, String(id));
+    if (!isOld && !onBehalfOf) expect('via', ownNames(caller.via ?? [])[0], call.via);
+    if (!onBehalfOf?.isOld) expect('request id', metadata.request, String(onBehalfOf?.call.id ?? id));
+    const forbidden = this.forbids(run, serving);
     history.check(!forbidden, 'no access after it ends', `call ${id} ran although ${forbidden}`);
-    history.check(isOld || Date.now() <= serving.deadline, 'no work that nobody waits for', `call ${id} began late`);
-    return [call, run];
+    history.check(isOld || host.time <= run.deadline, 'no work that nobody waits for', `call ${id} began late`);
+    return run;
   }
 
   /** Why this caller has no access here now. An expiry counts once it is `slackMs` old. */
-  forbids({ onBehalfOf, principal, via }: Call, run: Run, { caller }: CurrentCall, slackMs = 0): string | undefined {
+  forbids(run: Run, { caller }: CurrentCall, slackMs = 0): string | undefined {
+    const { principal } = run;
+    const { onBehalfOf, via } = run.call;
     const now = Date.now() - slackMs;
     const names = [...caller.principals, ...caller.actors];
     if (now >= run.certifiedUntil) return 'the certificate of its connection had expired';
@@ -139,5 +160,8 @@ export class ServerProcess {
     return shown.slice(firstId === undefined ? 0 : shown.findIndex(({ jti }) => jti === firstId));
   }
 }
+
+/** A certificate has other names too, which say no more. */
+const ownNames = (names: readonly string[]) => names.filter((name) => /^(spiffe|jwt):/.test(name));
 
 const expiryOf = (certificate?: X509Certificate) => (certificate ? Date.parse(certificate.validTo) : Infinity);

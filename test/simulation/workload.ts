@@ -30,6 +30,8 @@ function scriptFor({ random, calm }: World, method: string): Script {
     ...(random.chance(0.1) && { throws: true }),
     ...(!calm && random.chance(0.08) && { cancelAfterMs: random.between(0, 400) }),
     ...(method === 'book' && random.chance(0.2) && { commitFails: true }),
+    ...(method === 'relay' && random.chance(0.3) && { detached: true }),
+    ...(method === 'events' && { items: random.between(1, 12), workMs: random.between(0, 300) }),
     ...(['statement', 'upload'].includes(method) && { items: random.between(1, calm ? 2 : 5) }),
   };
 }

@@ -27,6 +27,8 @@ export class World {
   faulty: boolean;
   /** Whether a deploy is half done, so that some hosts run the previous release. */
   readonly mixed: boolean;
+  /** The kinds of fault that have been made. */
+  readonly struck = new Set<string>();
   #lastAddress = 0;
 
   constructor(seed: number) {

@@ -40,11 +40,12 @@ export function backEnd(world: World, name: 'shop' | 'kiosk', tokens: Issuer): C
   };
 
   async function honest(user: string): Promise<Guise> {
-    const way = random.between(1, 8);
+    const way = random.between(0, 8);
     // A client with two credentials may fall back from one to the other, unless a constraint forbids that.
+    if (way === 0 && via && account) return { principal: via, fallback: principalOf(account) };
     if (way === 1 && via) return { principal: via, dress: account ? onlyBy('x500', 'spiffe', 'dns') : undefined };
     if (way === 2 && account) return { principal: principalOf(account), dress: onlyBy('jwt') };
-    return withToken(user, way <= 4 ? sources.get(user)! : await tokens.session(user));
+    return withToken(user, way % 3 === 0 ? sources.get(user)! : await tokens.session(user));
   }
 
   async function doomed(user: string): Promise<Guise> {

@@ -9,10 +9,22 @@ import type { Issuer } from './issuer.js';
 import { makeCall } from './make-call.js';
 import { BANK_URL, GATEWAY_URL, REPLICA_URLS } from './services.js';
 
-const METHODS = ['pay', 'balance', 'approve', 'book', 'query', 'statement', 'upload', 'notify', 'withdraw', 'relay'];
+export const METHODS = [
+  'pay',
+  'balance',
+  'approve',
+  'book',
+  'query',
+  'statement',
+  'events',
+  'upload',
+  'notify',
+  'withdraw',
+  'relay',
+];
 
 /** As whom one call goes, and how a stub is made to call so. */
-export interface Guise extends Pick<Call, 'principal' | 'via' | 'doomed'> {
+export interface Guise extends Pick<Call, 'principal' | 'fallback' | 'via' | 'doomed'> {
   dress?(stub: object): object;
 }
 

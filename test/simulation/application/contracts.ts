@@ -17,7 +17,9 @@ const receipt = z.object({ id, run: z.number(), principal: z.string() });
 const item = receipt.extend({ position: z.number(), forbidden: z.string().optional() });
 export type Item = z.infer<typeof item>;
 
-export function defineContracts({ defineContract, callbackOf, streamOf }: Library) {
+const resume = (last: Item) => [last.id, last.position + 1] as [number, number];
+
+export function defineContracts({ defineContract, callbackOf, streamOf }: Library, isOld: boolean) {
   const unary = { args: [id], result: receipt, errors: { Declined } } as const;
   const Account = defineContract('Account', { withdraw: unary });
   const Bank = defineContract('Bank', {
@@ -30,6 +32,7 @@ export function defineContracts({ defineContract, callbackOf, streamOf }: Librar
     /** It has a limit on its `concurrency`. */
     query: unary,
     statement: { args: [id], stream: item },
+    events: { args: [id, z.number()], stream: item, ...(!isOld && { resume }) },
     upload: { ...unary, args: [id, streamOf(z.number())] },
     notify: { ...unary, args: [id, callbackOf({ args: [id], result: id })] },
     account: { result: Account, idempotent: true },

@@ -26,6 +26,7 @@ export function httpCaller(world: World, users: readonly string[], tokens: Issue
       'content-type': 'application/json',
       'securecall-timeout-ms': script.timeoutMs,
       'securecall-metadata-call': call.id,
+      'securecall-metadata-request': call.id,
     };
     const host = random.pick(network.records.get('bank.test')!);
     const request = new ClientRequest({ agent, host, method: 'POST', path: `/Bank/${script.method}`, headers });

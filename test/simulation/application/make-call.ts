@@ -14,9 +14,11 @@ export async function makeCall(world: World, call: Call, stub): Promise<unknown>
   if (canceller) setTimeout(() => canceller.abort(), cancelAfterMs).unref();
   const options = {
     timeoutMs,
-    metadata: { call: String(id) },
+    // The gateway's server is to pass the request's id on.
+    metadata: { call: String(id), ...(!call.onBehalfOf && { request: String(id) }) },
     ...(canceller && { signal: canceller.signal }),
-    ...(call.waitForReady && !isOld && { waitForReady: true }),
+    ...(!isOld && call.waitForReady && { waitForReady: true }),
+    ...(!isOld && call.detached && call.onBehalfOf && { detached: true }),
   };
   try {
     const receipt = await callerContext.run(id, () => invoke(world, call, library.withOptions(stub, options)));
@@ -45,6 +47,8 @@ async function invoke(world: World, call: Call, stub): Promise<Receipt> {
   switch (method) {
     case 'statement':
       return read(world, call, await stub.statement(id));
+    case 'events':
+      return read(world, call, await stub.events(id, 0));
     case 'notify':
       return stub.notify(id, () => (checkContext('callback'), id));
     case 'upload':
@@ -64,13 +68,21 @@ async function* partsOf({ id, items, workMs }: Call, checkContext: (what: string
 
 async function read({ history }: World, call: Call, stream: AsyncIterable<Item>): Promise<Receipt> {
   call.answeredAt = call.host.time;
+  call.isStreaming = true;
   let last: Item | undefined;
   for await (const item of stream) {
     const what = `call ${call.id} got ${JSON.stringify(item)}`;
-    history.check(item.id === call.id && item.principal === call.principal, 'own result', what);
+    history.check(
+      item.id === call.id && item.principal === (last ?? call.runs[item.run])?.principal,
+      'own result',
+      what,
+    );
     history.check(item.position === (last?.position ?? -1) + 1, 'whole streams', `${what} after ${last?.position}`);
     history.check(!item.forbidden, 'no access after it ends', what);
+    if (last && item.run !== last.run) history.count('resumed');
     last = item;
+    // A slow reader has items waiting when its stream is cut off.
+    if (call.computeMs) await sleep(10 * call.computeMs);
   }
   history.check(last?.position === call.items! - 1, 'whole streams', `call ${call.id} ended at ${last?.position}`);
   return last!;

@@ -31,7 +31,8 @@ export async function serveBank(process: ServerProcess, options: ServerOptions):
       history.check(++querying <= POOL_SIZE || isOld, 'concurrency', `call ${id} ran beside ${querying - 1} others`);
       return unary(id).finally(() => querying--);
     },
-    statement: (id: number) => itemsOf(process, id),
+    statement: (id: number) => itemsOf(process, id, 0),
+    events: (id: number, from: number) => itemsOf(process, id, from),
     upload: (id: number, parts: AsyncIterable<number>) =>
       serve(process, id, async (call) => {
         const received: number[] = [];
@@ -70,13 +71,14 @@ export async function serveGateway(process: ServerProcess, options: ServerOption
   process.client = client;
   const bank = client.service(BANK_URL, contracts.Bank);
   const relay = (id: number) =>
-    serve(process, id, async ({ principal, workMs, timeoutMs }, onBehalfOf) => {
-      const script = { method: id % 3 === 0 ? 'balance' : 'pay', workMs, timeoutMs };
-      const call = world.history.begin(script, { principal, onBehalfOf, release });
+    serve(process, id, async ({ workMs, timeoutMs, detached }, onBehalfOf) => {
+      const script = { method: id % 3 === 0 ? 'balance' : 'pay', workMs, timeoutMs, detached };
+      const call = world.history.begin(script, { principal: onBehalfOf.principal, onBehalfOf, release });
       const error = await makeCall(world, call, library.currentCall().asCaller(bank));
       if (error) throw error;
     });
-  const server = await process.listen({ ...options, jwt: issuersOf(process).map((each) => ({ ...each, exchange })) });
+  const jwt = issuersOf(process).map((each) => ({ ...each, exchange }));
+  const server = await process.listen({ ...options, jwt, ...(!release.isOld && { propagate: ['request'] }) });
   server.exportObject({ relay }, { contract: contracts.Gateway, service: true, require: [library.Delegation.YES] });
 }
 
@@ -113,29 +115,35 @@ async function serve(process: ServerProcess, id: number, task?: (call: Call, run
   }
 }
 
-function itemsOf(process: ServerProcess, id: number): AsyncIterable<Item> {
+function itemsOf(process: ServerProcess, id: number, from: number): AsyncIterable<Item> {
   const { call, run, receipt, serving } = begin(process, id);
+  const { host, world } = process;
+  const isResumed = call.method === 'events' && !call.release!.isOld && !run.isOld;
   // A generator that is never read does not run its `finally`, and has nothing to clean up.
   run.endedAt = run.startedAt;
   return (async function* () {
     run.endedAt = undefined;
     try {
-      for (let position = 0; position < call.items!; position++) {
+      for (let position = from; position < call.items!; position++) {
         if (call.workMs > 0) await sleep(call.workMs);
-        yield { ...receipt, position, forbidden: process.forbids(call, run, serving, STREAM_SLACK_MS) };
+        const isClosing = host.time > process.closedAt;
+        const isTold = run.isOld || !isClosing || serving.draining!.aborted;
+        world.history.check(isTold, 'prompt deploys', `call ${id} was not told that its server is closing`);
+        const closed = isResumed && isClosing ? 'its server was closing' : undefined;
+        yield { ...receipt, position, forbidden: process.forbids(run, serving, STREAM_SLACK_MS) ?? closed };
       }
     } finally {
-      run.endedAt = process.host.time;
+      run.endedAt = host.time;
     }
   })();
 }
 
 function begin(process: ServerProcess, id: number) {
   const serving = process.release.library.currentCall();
-  const [call, run] = process.begin(id, serving);
+  const run = process.begin(id, serving);
+  const { call, principal } = run;
   const leaked = callerContext.getStore();
   process.world.history.check(leaked === undefined, 'own context', `call ${id} ran in the context of call ${leaked}`);
-  const principal = serving.caller.principals.find((name) => /^(spiffe|jwt):/.test(name)) ?? 'nobody';
   const receipt: Receipt = { id, run: call.runs.length - 1, principal };
   return { call, run, receipt, serving };
 }
