@@ -39,6 +39,7 @@ const TYPES = {
   'client.md#call-options': 'CallOptions',
   'client.md#interceptors': 'ClientCall',
   'contracts.md#definecontract': 'MethodDefinition CallbackDefinition',
+  'contracts.md#errors': 'ErrorDefinition',
   'values.md#your-own-classes': 'ValueType',
   'values.md#byreference': 'ReleaseOptions',
   'values.md#remoteref': 'RemoteRef',

@@ -1,5 +1,5 @@
 // Decides whether all that one end may send is taken by the other, as it was meant. No finding means that this is proved.
-import { examplesOf, fits } from './examples.js';
+import { areDisjoint, examplesOf, fits } from './examples.js';
 import { extentOf, isAsFine, isNarrower } from './ranges.js';
 import {
   ANY,
@@ -38,7 +38,6 @@ export interface Passage {
 }
 
 const MAX_STEPS = 200_000;
-const UNTYPED = ['any', 'transform', 'other', 'unreadable'];
 
 export function compareShapes(sent: Shape, taken: Shape, path: string, passage: Passage): Mismatch[] {
   return new ShapeComparison(passage).compare(sent, taken, path, true);
@@ -85,7 +84,7 @@ class ShapeComparison {
 
   /** Looks for a member of the receiver's union that takes all of one branch. */
   #cover(sent: Branch, sentBefore: readonly Branch[], members: readonly Branch[], path: string): Mismatch[] {
-    const candidates = members.filter((member) => !this.#areDisjoint(sent, member));
+    const candidates = members.filter((member) => !areDisjoint(sent, member, this.#side));
     if (candidates.length === 0) {
       // The only object on each side has changed, and the field that did so says more than the whole.
       const alike = members.filter(({ type }) => type === 'object' && sent.type === 'object');
@@ -114,30 +113,6 @@ class ShapeComparison {
     return isTaken
       ? altering
       : [this.#unproved(sent, members, path, 'no one member of the union takes all such values'), ...altering];
-  }
-
-  #areDisjoint(a: Branch, b: Branch, depth = 0): boolean {
-    const side = this.#side;
-    const allDisjoint = (x: Shape, y: Shape): boolean =>
-      branchesOf(x, side).every((one) =>
-        branchesOf(y, side).every((other) => this.#areDisjoint(one, other, depth + 1)),
-      );
-    if (depth > 3) return false;
-    if (a.type === 'transform') return allDisjoint(side === 'input' ? a.from : a.to, b);
-    if (a.type === 'literal') return fits(b, valueOf(a), side) === 'no';
-    if (b.type === 'transform' || b.type === 'literal') return this.#areDisjoint(b, a, depth);
-    if (UNTYPED.includes(a.type) || UNTYPED.includes(b.type)) return false;
-    if (a.type !== 'object' || b.type !== 'object') {
-      // An object schema may take an array, a date or any other instance.
-      const mayOverlap =
-        [a, b].every(({ type }) => !['string', 'number', 'bigint'].includes(type)) &&
-        [a, b].some(({ type }) => type === 'object' || type === 'instance');
-      return a.type !== b.type && !mayOverlap;
-    }
-    return Object.entries(a.fields).some(([key, field]) => {
-      const other = own(b.fields, key);
-      return other && !(field.optional && other.optional) && allDisjoint(field.shape, other.shape);
-    });
   }
 
   #branch(sent: Branch, taken: Branch, path: string): Mismatch[] {
@@ -197,10 +172,7 @@ class ShapeComparison {
     if (other) return unproved(`its ${other.name} is new, gone or changed`, true);
     if (sent.type === 'literal') return this.#literal(sent, taken, path);
     if (sent.type !== taken.type)
-      return unproved(
-        'its type has changed',
-        ['object', 'array', 'map', 'set'].includes(taken.type) && sent.type === 'any',
-      );
+      return unproved('its type has changed', ['object', 'array', 'map', 'set'].includes(taken.type));
     const bounds = isNarrower(extentOf(sent, taken, this.#side), extentOf(taken, taken, this.#side))
       ? []
       : unproved('its bounds have changed');
@@ -294,6 +266,11 @@ class ShapeComparison {
       const isComputed = !mine && fits(theirs.shape, undefined, 'input') === 'unknown';
       return isComputed ? [...each, unknown(place, 'code decides whether this new field may be missing')] : each;
     });
+    if (side === 'input' && sent.passesOn && !taken.passesOn) {
+      found.push(
+        unknown(path, `${this.passage.receiver} copies the object, which may lose what the method could read`, true),
+      );
+    }
     return [...found, ...this.#otherKeys(sent, taken, path)];
   }
 

@@ -1,4 +1,4 @@
-// Tries values against shapes, to show a break by an example.
+// Which values a shape has: whether a given one is among them, and examples that may show a break.
 import { isPlainObject } from '../../support/options.js';
 import { patternOf } from './parse-snapshot.js';
 import {
@@ -45,6 +45,7 @@ const TEXTS = [
     '01ARZ3NDEKTSV4RRFFQ69G5FAV',
   ],
 ];
+const BUILT_IN_KEYS = /^(length|size|keys|values|entries|\d+)$/;
 const ANYTHING = ['a', 1, true, null, undefined, {}, [], { a: 1 }, [1], 1n];
 
 function all(verdicts: readonly Verdict[]): Verdict {
@@ -131,6 +132,29 @@ function fitsObject({ fields, unlisted }: ShapeOf<'object'>, value: Record<strin
 function isWithin(bounds: Bounds, value: number | bigint): boolean {
   const [min, max, above, below] = (['min', 'max', 'above', 'below'] as const).map((name) => boundOf(bounds, name));
   return !(value < min! || value > max! || value <= above! || value >= below!);
+}
+
+/** Whether no value can fit both shapes. In doubt, one can. */
+export function areDisjoint(a: Branch, b: Branch, side: Side, depth = 0): boolean {
+  const allDisjoint = (x: Shape, y: Shape): boolean =>
+    branchesOf(x, side).every((one) => branchesOf(y, side).every((other) => areDisjoint(one, other, side, depth + 1)));
+  if (depth > MAX_DEPTH) return false;
+  if (a.type === 'transform') return allDisjoint(side === 'input' ? a.from : a.to, b);
+  if (a.type === 'literal') return fits(b, valueOf(a), side) === 'no';
+  if (b.type === 'transform' || b.type === 'literal') return areDisjoint(b, a, side, depth);
+  const types: string[] = [a.type, b.type];
+  if (['any', 'other', 'unreadable'].some((type) => types.includes(type))) return false;
+  if (a.type !== 'object' && b.type === 'object') return areDisjoint(b, a, side, depth);
+  if (['string', 'number', 'bigint'].some((type) => types.includes(type))) return a.type !== b.type;
+  if (types.includes('instance')) return false;
+  if (a.type !== 'object') return a.type !== b.type;
+  // An object schema takes a date or a map too, unless it needs a field that those lack.
+  if (b.type !== 'object')
+    return Object.entries(a.fields).some(([key, { optional }]) => !optional && !BUILT_IN_KEYS.test(key));
+  return Object.entries(a.fields).some(([key, field]) => {
+    const other = own(b.fields, key);
+    return other && !(field.optional && other.optional) && allDisjoint(field.shape, other.shape);
+  });
 }
 
 /** Values that the shape does not rule out, the plainest first. Some lie at the bounds of `near`. */

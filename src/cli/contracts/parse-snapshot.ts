@@ -81,7 +81,7 @@ const SHAPES: Record<Shape['type'], [required: Record<string, Rule>, optional?: 
   date: [{}, bounds],
   instance: [{ class: text }],
   array: [{}, { ...bounds, items: listOf(shape), rest: shape, dropsMore: flag }],
-  object: [{ fields: tableOf(recordOf({ shape }, { optional: flag, default: text })), unlisted }],
+  object: [{ fields: tableOf(recordOf({ shape }, { optional: flag, default: text })), unlisted }, { passesOn: flag }],
   map: [entries, bounds],
   set: [{ value: shape }, bounds],
   union: [{ of: listOf(shape) }],

@@ -128,7 +128,12 @@ function structureOf(basis: Shape, { inner }: ArkTypeNode, read: Read): Shape {
     key: read(each.inner.signature as ArkTypeNode),
     value: read(each.inner.value as ArkTypeNode),
   }));
-  const closed: Shape = { type: 'object', fields, unlisted: inner.undeclared === 'reject' ? 'refuse' : 'drop' };
+  const closed: Shape = {
+    type: 'object',
+    fields,
+    unlisted: inner.undeclared === 'reject' ? 'refuse' : 'drop',
+    passesOn: true,
+  };
   if (basis.type !== 'other')
     return { type: 'other', name: 'intersection', parts: [basis, closed, ...entries.flatMap(Object.values<Shape>)] };
   if (entries.length === 0) return closed;

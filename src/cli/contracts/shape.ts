@@ -41,8 +41,11 @@ interface Kinds {
   instance: { class: string };
   /** `items` are the first ones, and `rest` is any other. Without `rest`, more are refused, or else dropped. */
   array: Bounds & { items?: readonly Shape[]; rest?: Shape; dropsMore?: true };
-  /** Keys that `fields` does not list are dropped or ignored, or refused, or must fit these entries. */
-  object: { fields: Readonly<Record<string, Field>>; unlisted: 'drop' | 'refuse' | Entries };
+  /**
+   * Keys that `fields` does not list are dropped, or refused, or must fit these entries. With `passesOn`, the method gets
+   * the very object that arrived, whatever its class, so a key that counts as dropped is only ignored.
+   */
+  object: { fields: Readonly<Record<string, Field>>; unlisted: 'drop' | 'refuse' | Entries; passesOn?: true };
   map: Bounds & Entries;
   set: Bounds & { value: Shape };
   /** The first member that accepts a value gives the output. */
