@@ -113,6 +113,9 @@ export class Server {
     const references = referenceRule(options.references, unstatedReferences(runtime.logger), WHERE);
     const judge = new HandshakeJudge(options);
     const { exchangeIssuers } = (this.#tokens = new TokenVerifier(options.jwt ?? [], runtime));
+    if (!options.trust && options.jwt?.some(({ via }) => via)) {
+      throw invalidArgument(`${WHERE}: a jwt entry's via needs \`trust\`, without which no client certificate is seen`);
+    }
     const authenticator = new Authenticator(options.trust, this.#tokens, runtime.clock);
     this.#validity = authenticator.validity;
     const ledger = (this.#ledger = new Ledger(runtime, options.onceStore));

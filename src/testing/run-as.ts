@@ -15,6 +15,8 @@ export interface TestCaller {
   claims?: Readonly<Record<string, unknown>>;
   /** Default: none. */
   actors?: readonly string[];
+  /** Default: none. */
+  via?: readonly string[];
   /** What the method finds in `currentCall().metadata`. Default: none. */
   metadata?: Readonly<Record<string, string>>;
 }
@@ -24,14 +26,14 @@ export interface TestCaller {
  * `currentCall()` without a server. The caller has not delegated, so `asCaller` throws unless it is given a mock.
  */
 export function runAs<T>(caller: TestCaller, task: () => T): T {
-  checkOptions(caller, ['principals', 'claims', 'actors', 'metadata'], 'runAs');
-  const { principals = [], claims = {}, actors = [], metadata } = caller;
+  checkOptions(caller, ['principals', 'claims', 'actors', 'via', 'metadata'], 'runAs');
+  const { principals = [], claims = {}, actors = [], via = [], metadata } = caller;
   checkCallOptions({ metadata }, 'runAs');
-  if (!isStringList(principals) || !isStringList(actors) || !isRecord(claims) || typeof task !== 'function') {
+  if (![principals, actors, via].every(isStringList) || !isRecord(claims) || typeof task !== 'function') {
     throw invalidArgument('runAs takes { principals, claims, actors } and a function');
   }
   const names = (list: readonly string[]): string[] => list.map((name) => normalizePrincipal(name, 'runAs'));
-  const proved = callerOf(names(principals), { ...claims }, names(actors));
+  const proved = callerOf(names(principals), { ...claims }, names(actors), names(via));
   const method = { name: 'runAs', object: { name: 'test' } };
   const { signal } = new AbortController();
   const viewed = { caller: proved, method, metadata, signal, draining: signal, endsAt: Infinity };

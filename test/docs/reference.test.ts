@@ -31,6 +31,7 @@ const TYPES = {
   'server.md#rules-on-claims': 'TokenRule',
   'server.md#currentcall': 'CurrentCall',
   'server.md#caller': 'Caller',
+  'delegation.md#ascaller': 'CurrentCall.asCaller',
   'server.md#revocation': 'Revocation',
   'server.md#statistics': 'Stats',
   'server.md#closing': 'Server.close',

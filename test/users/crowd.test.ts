@@ -1,10 +1,10 @@
-import { withOptions } from 'securecall';
+import { byReference, withOptions } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { follow } from '../delegation/scene.js';
 import { fakeClock } from '../support/fake-clock.js';
 import { describeEachRelease, version } from '../support/release.js';
 import { gate, issuer, startClient } from '../support/world.js';
-import { MINUTE, startShop, times } from './scene.js';
+import { MINUTE, startShop, times, who } from './scene.js';
 
 const outcomeOf = (call) => call.catch(({ reason }) => reason);
 
@@ -23,14 +23,15 @@ describe("one user's bad tokens", () => {
     ['without one, under a low limit', null, 2],
   ])("disturb no other's calls on a client %s", async (_, name, maxFailedLogins) => {
     const held = gate();
-    const impl = { slow: () => held.opened };
+    const impl = { slow: () => held.opened, cart: () => byReference({ who }, { methods: { who: {} } }) };
     const { stub, as, refusals } = await startShop({ name, impl, server: { limits: { maxFailedLogins } } });
     const alice = await as('alice');
     const running = alice.slow();
+    const cart = await alice.cart();
     const stream = await follow(alice.watch());
     await mixedCrowd(stub, maxFailedLogins === 2 ? 12 : 48);
     held.open('done');
-    expect([await running, stream.error, await alice.who()]).toEqual(['done', undefined, 'alice']);
+    expect([await running, stream.error, await cart.who()]).toEqual(['done', undefined, 'alice']);
     expect(new Set(refusals())).toEqual(new Set(['token-audience']));
   });
 

@@ -1,4 +1,5 @@
-import { createServer, withOptions } from 'securecall';
+import { createServer, currentCall, withOptions } from 'securecall';
+import { runAs } from 'securecall/testing';
 import { describe, expect, it } from 'vitest';
 import { httpCaller } from '../http/caller.js';
 import { failureOf, id, identityOf, issuer, pki, startClient } from '../support/world.js';
@@ -15,6 +16,10 @@ describe('caller.via', () => {
       [[issuer.principal('alice')], names],
       [names, undefined],
     ]);
+  });
+
+  it('can be given to runAs', () => {
+    expect(runAs({ via: [id('web')] }, () => currentCall().caller.via)).toEqual([id('web')]);
   });
 
   it('admits nobody by itself', async () => {
@@ -49,6 +54,10 @@ describe("a jwt entry's via", () => {
     for (const thief of ['mallory', undefined]) {
       expect(await post(thief)).toMatchObject({ status: 401, body: { reason: 'token-via' } });
     }
+  });
+
+  it('needs a server that can see certificates', async () => {
+    await expect(createServer({ identity: await identityOf('server'), ...onlyThroughWeb })).rejects.toThrow(/trust/);
   });
 
   it.each([[[]], ['spiffe://dev.test/web'], [null], [['web']]])('cannot be %j', async (via) => {

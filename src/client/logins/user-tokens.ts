@@ -1,4 +1,5 @@
 import type { TokenHolder } from '../../access/outbound.js';
+import { MAX_TOKEN_LENGTH } from '../../credentials/tokens/refusal.js';
 import { readToken, type TokenFacts } from '../../credentials/tokens/token-text.js';
 import type { TokenOption } from '../../references/stub-state.js';
 import type { Settings } from '../options.js';
@@ -57,9 +58,11 @@ export class UserTokens {
     const now = this.settings.clock.elapsed();
     let token = this.#byText.get(text);
     if (!token) {
+      token = new FixedToken(text, this.settings, this.#forget.bind(this, text));
+      if (text.length > MAX_TOKEN_LENGTH) return token;
       this.#characters += weightOf(text);
       this.#makeRoom(now);
-      this.#byText.set(text, (token = new FixedToken(text, this.settings, this.#forget.bind(this, text))));
+      this.#byText.set(text, token);
       token.listedAt = now;
     }
     token.usedAt = now;
