@@ -4,12 +4,13 @@ import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
 import { growth } from './growth.mjs';
 import { http } from './http.mjs';
+import { once } from './once.mjs';
 import { replicas } from './replicas.mjs';
 import { tables } from './report.mjs';
 import { speed } from './speed.mjs';
 import { users } from './users.mjs';
 
-const works = { ...speed, http, ...growth, ...replicas, ...users };
+const works = { ...speed, http, ...growth, ...once, ...replicas, ...users };
 const options = { quick: { type: 'boolean' }, peers: { type: 'string' } };
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 const { quick = false } = values;

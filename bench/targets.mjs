@@ -40,6 +40,19 @@ const TARGETS = {
     ...over('Calls with a token, over a certificate', 'token', 'certificate', 0.9)(results),
     ...over('Delegated calls, over a certificate', 'delegated', 'certificate', 0.9)(results),
   ],
+  once: (results) => [
+    atLeast('`once` in memory, over a plain call', ratioOf(results, 'once', 'plain'), 0.7),
+    ['The same with a new `idempotencyKey` for each call', withRange(ratioOf(results, 'chosen', 'plain')), '–'],
+  ],
+  oncePostgres(results) {
+    const rate = (way) => `${figure(median(results[way].map((round) => round.rate)))}/s`;
+    const ways = { plain: 'a plain call', once: '`once` on PostgreSQL', transactional: '`transactional`' };
+    return Object.entries(results.pg ? ways : {}).map(([way, what]) => [
+      `An insert in ${what} (${rate(way)}), over pg alone (${rate('pg')})`,
+      withRange(ratioOf(results, way, 'pg')),
+      '–',
+    ]);
+  },
   stubs: (sizes) =>
     Object.entries(PER_REQUEST).map(([way, what]) => {
       const found = sizes.map(
