@@ -58,42 +58,10 @@ export const variables = sources.flatMap(({ code }) =>
 /** The kinds of problem that `securecall check` reports. */
 export const findings = /readonly kind:([^;]+);/.exec(textOf('src/cli/check/review.ts'))![1]!.match(/[a-z-]+/g)!;
 
-// Any other text in kebab case is taken for a reason.
-const NOT_REASONS =
-  /^(access-control|content|sec-websocket|utf|x)-|-svid$|^(cache-control|keep-alive|no-store|proxy-authorization|retry-after|securecall-timeout-ms|user-agent|www-authenticate|date-time|draft-2020-12|fast-check|node-forge|not-run|on-use|post-quantum|rsa-pss|some-tenant|unexpected-response|with-tokens|would-refuse)$/;
-// The findings of `securecall check`, a reason that is only logged, and one whose prefix is added at run time.
-const NOT_IN_ERRORS = ['public-issuer', 'reserved-name', 'crl-ambiguous', 'server-certificate-untrusted'];
-
-/** Where in its arguments each function of a file takes a `reason`. */
-function reasonTakers(nodes: ts.Node[]) {
-  return nodes
-    .filter((node) => ts.isParameter(node) && nameOf(node) === 'reason')
-    .map((node) => ({
-      name: nameOf(node.parent) ?? nameOf(node.parent.parent),
-      index: (node.parent as ts.SignatureDeclaration).parameters.indexOf(node as ts.ParameterDeclaration),
-      isShared: Boolean(ts.getCombinedModifierFlags(node.parent as ts.Declaration) & ts.ModifierFlags.Export),
-    }));
-}
-
-function findReasons() {
-  // The list in reasons.ts is left out, so that a reason which nothing makes is found.
-  const files = sources.filter(({ file }) => file !== 'reasons.ts').map(({ code }) => parse(code).nodes);
-  const shared = files.flatMap(reasonTakers).filter(({ isShared }) => isShared);
-  return files.flatMap((nodes) => {
-    const takers = [...shared, ...reasonTakers(nodes)];
-    return nodes.filter(ts.isStringLiteral).flatMap((node) => {
-      const { parent, text } = node;
-      const isArgument = (callee, index) =>
-        ts.isCallExpression(parent) && parent.expression.getText() === callee && parent.arguments[index] === node;
-      if (isArgument('overLimit', 0)) return text.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
-      const isGivenAsOne = nameOf(parent) === 'reason' || takers.some(({ name, index }) => isArgument(name, index));
-      const looksLikeOne = /^[a-z][a-z\d]*(-[a-z\d]+)+$/.test(text) && !NOT_REASONS.test(text);
-      return text && (isGivenAsOne || looksLikeOne) && !NOT_IN_ERRORS.includes(text) ? text : [];
-    });
-  });
-}
-
-export const reasons = findReasons();
+/** The members of the union in src/reasons.ts that some other file names. */
+export const reasons = textOf('src/reasons.ts')
+  .match(/(?<=\| ')[a-z\d-]+/g)!
+  .filter((reason) => sources.some(({ file, code }) => file !== 'reasons.ts' && code.includes(`'${reason}'`)));
 
 const schema = JSON.parse(textOf('schema/policy.schema.json'));
 

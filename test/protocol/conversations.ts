@@ -143,6 +143,14 @@ export const CLIENTS = {
     await client.close();
   },
 
+  async 'a server that is not ready'(client) {
+    const methods = { same: { require: ['ClientAuthentication.NO'] } };
+    const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };
+    const thing = client.stub(RemoteRef.fromJSON(json));
+    for (const value of [1, 2]) expect(await thing.same(value)).toBe(value);
+    await client.close();
+  },
+
   async 'a later server'(client) {
     const methods = { ask: { require: ['ClientAuthentication.YES'] } };
     const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };

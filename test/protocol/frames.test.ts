@@ -9,6 +9,7 @@ import { clientFor, CLIENTS, startBank, validSinceRecording } from './conversati
 const read = (path) => readFileSync(new URL(path, import.meta.url), 'utf8');
 const { credentials, conversations } = JSON.parse(read('../fixtures/frames-v1.json'));
 conversations.push(...JSON.parse(read('../fixtures/shapes-v1.json')).conversations);
+conversations.push(...JSON.parse(read('../fixtures/ready-v1.json')).conversations);
 
 function messagesIn(hex: string) {
   const frame = Buffer.from(hex, 'hex');

@@ -2,6 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { callContext, createRegistry, withOptions } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { fakeClock } from '../support/fake-clock.js';
+import { Kind, rawClient } from '../support/raw-peer.js';
 import { AT_REST, failureOf, gate, issuer, startClient, startServer } from '../support/world.js';
 import { shares, startReplica, threeReplicas } from './scene.js';
 
@@ -185,6 +186,16 @@ describe('a replica that is not ready', () => {
     const { stub, replicas } = await threeReplicas({ warm: false });
     replicas[0].server.ready = false;
     expect(new Set(await together(30, () => stub.work()))).toEqual(new Set(['b', 'c']));
+  });
+
+  it('says so only to a client that has asked, even if that was before its HELLO', async () => {
+    const { server } = await startReplica('a');
+    const [asking, other] = [await rawClient(server.endpoints[0]), await rawClient(server.endpoints[0])];
+    server.ready = false;
+    asking.send(Kind.HELLO, 0, [{ ready: true }]);
+    expect([asking.welcome.ready, (await asking.next(Kind.READY)).values]).toEqual([true, [false]]);
+    await other.settled();
+    expect(other.unread).toEqual([]);
   });
 
   it('is still used if no other is ready, or no other is up', async () => {

@@ -12,7 +12,7 @@ export const SUBPROTOCOL = 'securecall.v1';
 export const Kind = {
   WELCOME: 1, LOGIN: 2, LOGGED_IN: 3, LOGOUT: 4, CALL: 5, RESULT: 6, ERROR: 7, CANCEL: 8, ITEM: 9,
   END: 10, CREDIT: 11, STOP: 12, RELEASE: 13, PING: 14, PONG: 15, GOAWAY: 16, CLOSE: 17, HELLO: 18,
-  SHAPE: 19,
+  SHAPE: 19, READY: 128,
 };
 export const Flag = { TAGGED: 1, ATTACHMENTS: 2, REPEAT: 4, RECORDS: 8, SAME_HEAD: 16, SHAPES: 32 };
 
