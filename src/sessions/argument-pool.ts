@@ -4,26 +4,36 @@ import { overLimit } from '../wire/problems.js';
 const GUARANTEED_BYTES = 64 * 1024;
 
 /**
- * The memory that the arguments of a server's running and waiting calls share. The limits of one connection are not enough:
- * a caller can open another, and a method that hangs keeps its arguments after the connection has gone.
+ * The memory that the arguments of a server's running and waiting calls share. The limits of one connection are not
+ * enough: a caller can open another, and a method that hangs keeps its arguments after the connection has gone.
  */
 export class ArgumentPool {
   used = 0;
 
-  constructor(private readonly maxBytes: number) {}
+  constructor(readonly maxBytes: number) {}
+}
 
-  /** Whether a connection that holds this much would do well to take no more for now. */
-  isRunningLow(held: number): boolean {
-    return this.used > this.maxBytes / 2 && held > GUARANTEED_BYTES / 2;
+/** What the calls of one connection, of either kind, hold of a pool. A client's connection has no pool to share. */
+export class ArgumentShare {
+  held = 0;
+
+  constructor(private readonly pool = new ArgumentPool(Infinity)) {}
+
+  /** Whether the connection would do well to take no more for now. */
+  get isRunningLow(): boolean {
+    return this.pool.used > this.pool.maxBytes / 2 && this.held > GUARANTEED_BYTES / 2;
   }
 
-  /** `held`: what the connection that asks has already. */
-  checkRoom(weight: number, held: number): void {
-    if (this.used + weight <= this.maxBytes || held + weight <= GUARANTEED_BYTES) return;
-    throw overLimit(
-      'maxArgumentBytes',
-      this.maxBytes,
-      "the arguments of the server's running calls take too much memory",
-    );
+  /** Throws if there is no room for this many more bytes. */
+  checkRoom(weight: number): void {
+    const { used, maxBytes } = this.pool;
+    if (used + weight <= maxBytes || this.held + weight <= GUARANTEED_BYTES) return;
+    throw overLimit('maxArgumentBytes', maxBytes, "the arguments of the server's running calls take too much memory");
+  }
+
+  /** A negative weight gives memory back. */
+  hold(weight: number): void {
+    this.held += weight;
+    this.pool.used += weight;
   }
 }

@@ -7,13 +7,13 @@ import { isMetadata } from '../references/stub-state.js';
 import type { Link } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
 import { asRefusal, failureOf, type Refusal } from '../wire/failure.js';
-import type { Message, SharedRoom } from '../wire/message.js';
+import type { Message } from '../wire/message.js';
 import { checkOnceKey, type OnceKey } from '../wire/once-key.js';
 import { malformed, overLimit, tooLarge } from '../wire/problems.js';
 import { DESCRIBE_METHOD, Flag, Kind } from '../wire/protocol.js';
 import { RecentHeads } from '../wire/recent-heads.js';
 import type { Payload } from '../wire/values/payload.js';
-import type { ArgumentPool } from './argument-pool.js';
+import { ArgumentShare, type ArgumentPool } from './argument-pool.js';
 import type { Marshaller } from './marshaller.js';
 
 type CallHead = [
@@ -47,20 +47,22 @@ export interface Serving {
 const CANCELLED: Refusal = { code: 'CANCELLED', reason: undefined, message: 'the caller cancelled the call' };
 
 /** Carries the calls that the peer makes over one connection. */
-export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
+export class IncomingCalls implements Carrier<CallMessage> {
   readonly calls = new IdTable<IncomingCall>();
   /** The time from which the deadlines of a frame's calls count. The clock is read once for them all. */
   receivedAt: number | undefined;
   callsAwaitingTurn = 0;
   /** The memory that their arguments take. */
-  #weight = 0;
+  readonly #arguments: ArgumentShare;
   #heads: RecentHeads<CallHead> | undefined;
 
   constructor(
     private readonly link: Link,
     private readonly marshaller: Marshaller,
     private readonly serving: Serving,
-  ) {}
+  ) {
+    this.#arguments = new ArgumentShare(serving.argumentPool);
+  }
 
   get scheduler(): CallScheduler | undefined {
     return this.serving.scheduler;
@@ -76,7 +78,7 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     const { runtime, usage } = this.link;
     const { maxCalls, maxBufferedBytes } = runtime.limits;
     if (this.calls.size >= maxCalls || usage.bufferedBytes > maxBufferedBytes / 4) return true;
-    return this.serving.argumentPool?.isRunningLow(this.#weight) ?? false;
+    return this.#arguments.isRunningLow;
   }
 
   get ledger(): OnceLedger | undefined {
@@ -133,7 +135,7 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     if (usage.bufferedBytes + weight > maxBufferedBytes) {
       throw overLimit('maxBufferedBytes', maxBufferedBytes, 'the calls that wait take too much memory');
     }
-    this.checkRoom(weight);
+    this.#arguments.checkRoom(weight);
     message.detach();
     this.#hold((call.weight = weight));
   }
@@ -141,7 +143,7 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
   decode(call: IncomingCall, { message }: CallMessage): unknown {
     if (call.weight > 0) this.#hold(-call.weight);
     call.weight = 0;
-    message.shared = this;
+    message.shared = this.#arguments;
     const args = this.marshaller.open(message, call);
     this.#hold((call.weight = message.weight));
     return args;
@@ -176,14 +178,9 @@ export class IncomingCalls implements Carrier<CallMessage>, SharedRoom {
     this.#hold(-weight);
   }
 
-  checkRoom(weight: number): void {
-    this.serving.argumentPool?.checkRoom(weight, this.#weight);
-  }
-
   #hold(weight: number): void {
-    this.#weight += weight;
+    this.#arguments.hold(weight);
     this.link.usage.bufferedBytes += weight;
-    if (this.serving.argumentPool) this.serving.argumentPool.used += weight;
   }
 }
 

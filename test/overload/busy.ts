@@ -30,6 +30,7 @@ export async function busyServer({ exported = {}, methods = {}, ...options } = {
       for (let hop = 0; hop < 20; hop++) await null;
       impl.work(label, ms);
     },
+    workNextTurn: (label, ms) => nextTurn().then(() => impl.work(label, ms)),
     /** Runs until the test finishes it. */
     hold: (label) => (ran.push(label), gateOf(label).opened),
     holdToo: (label) => impl.hold(label),

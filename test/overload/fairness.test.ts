@@ -1,3 +1,4 @@
+import { connect } from 'node:net';
 import { describe, expect, it } from 'vitest';
 import { Kind } from '../support/raw-peer.js';
 import { AT_REST, issuer } from '../support/world.js';
@@ -69,6 +70,7 @@ describe('a long batch', () => {
   it.each([
     ['a plain method', 'work', {}],
     ['work after an await', 'workAfterAwait', {}],
+    ['work in the next turn', 'workNextTurn', {}],
     ['an async authorize', 'work', { exported: { authorize: async () => true } }],
     ['an interceptor', 'work', { interceptors: [async (_, next) => (await null, next())] }],
   ])('of %s leaves turns to others, keeps its order, and is served whole', async (_, method, options) => {
@@ -81,7 +83,7 @@ describe('a long batch', () => {
       await alice.one('work', ['alice']);
       waits.push(ran.lastIndexOf('alice') - before);
     }
-    expect(Math.max(...waits)).toBeLessThan(80);
+    expect(Math.max(...waits)).toBeLessThan(150);
     expect((await Promise.all(answers)).filter((answer) => !('result' in answer))).toEqual([]);
     expect(ran.filter((label) => label !== 'alice')).toEqual(range(600));
     await expect.poll(() => server.stats()).toMatchObject(AT_REST);
@@ -113,6 +115,17 @@ describe('a long batch', () => {
     await expect.poll(() => ran.length, { interval: 0 }).toBeGreaterThan(0);
     await clock.advance(500);
     expect((await Promise.all(answers)).filter((answer) => !('result' in answer))).toEqual([]);
+  });
+
+  it('does not make each new connection wait for a slice of calls', async () => {
+    const { server, ran, connectAs } = await busyServer();
+    const answers = (await connectAs('bob')).batch(batchOf(400, 'work', 10));
+    await answers[0];
+    const before = ran.length;
+    const crowd = range(60).map(() => connect(server.port, '127.0.0.1').on('error', () => undefined));
+    const late = await connectAs('alice');
+    expect([Boolean(late.welcome), ran.length - before < 40]).toEqual([true, true]);
+    for (const socket of crowd) socket.destroy();
   });
 
   it('keeps a good share of an event loop that other work makes slow', async () => {

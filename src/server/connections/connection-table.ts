@@ -3,11 +3,10 @@ import { RemoteError } from '../../errors.js';
 import { every } from '../../support/clock.js';
 import type { Channel } from '../../transport/channel.js';
 import { SHUTTING_DOWN, INTERNAL_ERROR, type Refusal } from '../../wire/failure.js';
-import { overLimit } from '../../wire/problems.js';
 import { ANONYMOUS_LOGIN, CERTIFICATE_LOGIN } from '../../wire/protocol.js';
 import type { Handshake, HandshakeJudge } from '../authentication/handshake.js';
 import { provedDespite } from '../gate/audit.js';
-import type { ServerLimits } from '../limits.js';
+import { ConnectionCount } from './connection-count.js';
 import { ServerConnection, type ConnectionListener, type Services } from './connection.js';
 
 const IDLE: Refusal = { code: 'UNAVAILABLE', reason: 'idle', message: 'the connection was idle' };
@@ -15,16 +14,20 @@ const NOTHING_PROVED: Handshake = { secure: false, server: [], certificate: unde
 
 /** The open connections of a server. */
 export class ConnectionTable implements ConnectionListener {
-  readonly connections = new Set<ServerConnection>();
-  /** Those that have shown no credential. */
-  readonly #anonymous = new Set<ServerConnection>();
+  readonly #count: ConnectionCount<ServerConnection>;
   /** Called when the last connection has ended. */
   onEmpty: (() => void) | undefined;
 
   constructor(
     private readonly services: Services,
     readonly judge: HandshakeJudge,
-  ) {}
+  ) {
+    this.#count = new ConnectionCount(services.runtime.limits, (anonymous) => this.#closeOneIdler(anonymous));
+  }
+
+  get connections(): ReadonlySet<ServerConnection> {
+    return this.#count.all;
+  }
 
   /** Starts the timers, and returns what stops them. */
   startTimers(idleTimeoutMs: number): (() => void)[] {
@@ -62,32 +65,27 @@ export class ConnectionTable implements ConnectionListener {
       connection.gate.refused(refusal, provedDespite(lapse, login));
       return connection.session.close(refusal);
     }
-    this.connections.add(connection);
-    if (!handshake.certificate) this.#anonymous.add(connection);
+    this.#count.add(connection, !handshake.certificate);
     connection.welcome();
   }
 
   loggedIn(connection: ServerConnection): void {
-    this.#anonymous.delete(connection);
+    this.#count.identified(connection);
   }
 
   closed(connection: ServerConnection): void {
-    this.connections.delete(connection);
-    this.#anonymous.delete(connection);
+    this.#count.remove(connection);
     if (this.connections.size === 0) this.onEmpty?.();
   }
 
   #noRoomFor({ certificate }: Handshake): Refusal | undefined {
-    const { gatekeeper, runtime } = this.services;
-    if (gatekeeper.draining) return SHUTTING_DOWN;
-    const full = whyFull(runtime.limits, this.connections.size, certificate ? 0 : this.#anonymous.size);
-    return full && this.#closeOneIdler() ? undefined : full;
+    return this.services.gatekeeper.draining ? SHUTTING_DOWN : this.#count.noRoomFor(!certificate);
   }
 
-  /** Callers with tokens begin anonymous, so those who only hold connections open must not lock them out. */
-  #closeOneIdler(): boolean {
+  /** A new connection is spared, since it may be about to log in. */
+  #closeOneIdler(anonymous: Iterable<ServerConnection>): boolean {
     const openedBy = this.services.runtime.clock.elapsed() - this.services.runtime.limits.handshakeTimeoutMs;
-    for (const connection of this.#anonymous) {
+    for (const connection of anonymous) {
       if (connection.openedAt > openedBy) break;
       if (!connection.session.isIdle) continue;
       connection.session.close(IDLE);
@@ -100,14 +98,6 @@ export class ConnectionTable implements ConnectionListener {
 /** How often a server looks for connections that have been unused for too long. */
 export function idleCheckMs(idleTimeoutMs: number): number {
   return Math.min(idleTimeoutMs / 4, 30_000);
-}
-
-/** Why there is no room beside these connections. The anonymous ones count only against another of their kind. */
-export function whyFull(limits: ServerLimits, all: number, anonymous: number): Refusal | undefined {
-  const { maxConnections, maxAnonymousConnections } = limits;
-  if (all >= maxConnections) return overLimit('maxConnections', maxConnections, 'the server has too many connections');
-  if (anonymous < maxAnonymousConnections) return undefined;
-  return overLimit('maxAnonymousConnections', maxAnonymousConnections, 'too many connections have no credential');
 }
 
 export function addressOf({ socket: { remoteAddress, remotePort } }: IncomingMessage): string {

@@ -94,6 +94,6 @@ export class HttpCarrier implements Carrier<CallRequest> {
   }
 
   freed(weight: number): void {
-    this.connection.hold(-weight);
+    this.connection.arguments.hold(-weight);
   }
 }

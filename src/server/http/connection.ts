@@ -3,6 +3,7 @@ import type { Caller } from '../../access/allow.js';
 import { Login } from '../../access/login.js';
 import type { Gate } from '../../calls/gate.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
+import { ArgumentShare } from '../../sessions/argument-pool.js';
 import { nextTurn } from '../../support/node/turns.js';
 import type { Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
@@ -50,7 +51,7 @@ export class HttpConnection implements AnonymousHolder {
   reply: { readonly ended: boolean; readonly endedAt: number } | undefined;
   stream: { readonly ended: boolean } | undefined;
   /** The memory that the arguments of its calls take. */
-  weight = 0;
+  readonly arguments: ArgumentShare;
   /** What has been written and not yet taken by the system, and a number that orders connections by since when. */
   unreadBytes = 0;
   unreadSince = 0;
@@ -76,6 +77,7 @@ export class HttpConnection implements AnonymousHolder {
     peer: string,
   ) {
     ({ services: this.services, idleTimeoutMs: this.idleTimeoutMs } = host);
+    this.arguments = new ArgumentShare(this.services.argumentPool);
     this.ownPrincipals = site.ownPrincipals();
     this.#retiresAt = this.services.runtime.clock.elapsed() + connectionAgeMs(this.services);
     this.gate = this.services.gatekeeper.gateFor(peer, () => host.admitted(this));
@@ -100,7 +102,7 @@ export class HttpConnection implements AnonymousHolder {
   }
 
   get heldBytes(): number {
-    return this.weight + this.unreadBytes;
+    return this.arguments.held + this.unreadBytes;
   }
 
   /** Notes who makes the request that has just come. */
@@ -136,18 +138,13 @@ export class HttpConnection implements AnonymousHolder {
   weigh(call: IncomingCall, weight: number): void {
     const { maxBufferedBytes } = this.services.runtime.limits;
     const more = weight - call.weight;
-    if (this.weight + more > maxBufferedBytes) {
+    if (this.arguments.held + more > maxBufferedBytes) {
       throw overLimit('maxBufferedBytes', maxBufferedBytes, 'the arguments take too much memory');
     }
-    this.services.argumentPool.checkRoom(more, this.weight);
-    this.hold(more);
+    this.arguments.checkRoom(more);
+    this.arguments.hold(more);
     call.weight = weight;
     this.#grew();
-  }
-
-  hold(weight: number): void {
-    this.weight += weight;
-    this.services.argumentPool.used += weight;
   }
 
   /** Counts bytes that are about to be written. Returns what to call when the system has taken them. */

@@ -7,7 +7,8 @@ import type { Handshakes } from '../../transport/node/handshakes.js';
 import { SHUTTING_DOWN, type Refusal } from '../../wire/failure.js';
 import { serviceId } from '../../wire/protocol.js';
 import type { HandshakeJudge } from '../authentication/handshake.js';
-import { addressOf, idleCheckMs, whyFull } from '../connections/connection-table.js';
+import { ConnectionCount } from '../connections/connection-count.js';
+import { addressOf, idleCheckMs } from '../connections/connection-table.js';
 import type { Services } from '../connections/connection.js';
 import { claimRequests } from './claim.js';
 import { HttpConnection, type HttpHost, type HttpSite } from './connection.js';
@@ -37,8 +38,7 @@ export class HttpTable implements HttpHost, Callers {
   /** Each stays until its socket has closed and its methods have returned. */
   readonly #connections = new Map<Socket, HttpConnection>();
   /** The open ones on which a call has been admitted. The others still count as handshakes. */
-  readonly #admitted = new Set<HttpConnection>();
-  readonly #anonymous = new Set<HttpConnection>();
+  readonly #admitted: ConnectionCount<HttpConnection>;
   /** While the server drains: those that it still waits for. */
   #draining: { readonly busy: Set<HttpConnection>; readonly done: () => void } | undefined;
 
@@ -50,6 +50,7 @@ export class HttpTable implements HttpHost, Callers {
   ) {
     ({ idleTimeoutMs: this.idleTimeoutMs, traceHeaders: this.traceHeaders, isReady: this.isReady } = settings);
     const { limits, logger } = services.runtime;
+    this.#admitted = new ConnectionCount(limits, (anonymous) => this.#dropOneIdler(anonymous));
     this.unread = new UnreadAnswers(limits.maxUnreadBytes!, () => this.#connections.values(), logger);
     this.tokens = new TokenLogins(services);
   }
@@ -96,26 +97,24 @@ export class HttpTable implements HttpHost, Callers {
   /** The socket has become a WebSocket, as one from a proxy's pool may, and now counts as that. */
   upgraded(socket: Socket): void {
     const connection = this.#connections.get(socket);
-    if (connection) this.#uncount(connection);
+    if (connection) this.#admitted.remove(connection);
   }
 
   noRoomFor({ isAnonymous }: HttpConnection): Refusal | undefined {
-    const full = whyFull(this.services.runtime.limits, this.#admitted.size, isAnonymous ? this.#anonymous.size : 0);
-    return full && this.#dropOneIdler() ? undefined : full;
+    return this.#admitted.noRoomFor(isAnonymous);
   }
 
   admitted(connection: HttpConnection): void {
-    if (!connection.isAnonymous) this.#anonymous.delete(connection);
+    if (!connection.isAnonymous) this.#admitted.identified(connection);
     if (connection.isAdmitted) return;
     connection.isAdmitted = true;
-    this.#admitted.add(connection);
-    if (connection.isAnonymous) this.#anonymous.add(connection);
+    this.#admitted.add(connection, connection.isAnonymous);
     this.handshakes.done(connection.socket);
   }
 
   workEnded(connection: HttpConnection): void {
     if (connection.socket.destroyed) {
-      this.#uncount(connection);
+      this.#admitted.remove(connection);
       if (connection.calls.size === 0) this.#connections.delete(connection.socket);
     }
     const draining = this.#draining;
@@ -127,12 +126,12 @@ export class HttpTable implements HttpHost, Callers {
   }
 
   addTo(stats: Stats): Stats {
-    stats.connections += this.#admitted.size;
+    stats.connections += this.#admitted.all.size;
     stats.logins += this.tokens.size;
-    for (const { calls, stream, weight, unreadBytes } of this.#connections.values()) {
+    for (const { calls, stream, heldBytes } of this.#connections.values()) {
       stats.calls += calls.size;
       stats.streams += stream?.ended === false ? 1 : 0;
-      stats.bufferedBytes += weight + unreadBytes;
+      stats.bufferedBytes += heldBytes;
     }
     return stats;
   }
@@ -162,21 +161,15 @@ export class HttpTable implements HttpHost, Callers {
     }
   }
 
-  /** Those who only hold connections open must not lock others out. */
-  #dropOneIdler(): boolean {
-    for (const connection of this.#anonymous) {
+  #dropOneIdler(anonymous: Iterable<HttpConnection>): boolean {
+    for (const connection of anonymous) {
       if (!connection.isIdle) continue;
-      this.#uncount(connection);
+      this.#admitted.remove(connection);
       // On a shared port it may be carrying a request of the application's. Its next call has to find room anew.
       if (connection.site.isShared) connection.isAdmitted = false;
       else connection.socket.destroy();
       return true;
     }
     return false;
-  }
-
-  #uncount(connection: HttpConnection): void {
-    this.#admitted.delete(connection);
-    this.#anonymous.delete(connection);
   }
 }
