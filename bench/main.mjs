@@ -5,12 +5,13 @@ import { format, resolveConfig } from 'prettier';
 import { growth } from './growth.mjs';
 import { http } from './http.mjs';
 import { once } from './once.mjs';
+import { overload } from './overload.mjs';
 import { replicas } from './replicas.mjs';
 import { tables } from './report.mjs';
 import { speed } from './speed.mjs';
 import { users } from './users.mjs';
 
-const works = { ...speed, http, ...growth, ...once, ...replicas, ...users };
+const works = { ...speed, http, ...growth, ...once, overload, ...replicas, ...users };
 const options = { quick: { type: 'boolean' }, peers: { type: 'string' } };
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 const { quick = false } = values;

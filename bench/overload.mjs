@@ -1,4 +1,5 @@
 // What a server still gets done when it is offered more than it can do.
+import { figure } from './figures.mjs';
 import { credentials, startWorker } from './pair.mjs';
 
 const DEADLINE_MS = 500;
@@ -36,9 +37,7 @@ const slowest = (times) => times && Math.max(...times.map((ms) => ms ?? Infinity
 export async function overload({ quick, peers }) {
   const [settleMs, ms, connections] = quick ? [0, 200, 2] : [2000, 5000, 20];
   const rows = [];
-  const chosen = SCENES.filter(({ system }) => !peers || peers.includes(system)).filter(
-    ({ title }) => !process.env.DBG || title === process.env.DBG,
-  );
+  const chosen = SCENES.filter(({ system }) => !peers || peers.includes(system));
   for (const scene of quick ? chosen.slice(0, 2) : chosen) {
     const measureCapacity = async (heavy) => (await heavy('closedLoop', ms / 10), heavy('closedLoop', ms / 3));
     const capacity = await staged(scene, connections, measureCapacity);
@@ -51,20 +50,21 @@ export async function overload({ quick, peers }) {
           offer(prober, 2),
         ]);
         const shareOf = (times) => times.length / ((capacity * ms) / 1000);
-        if (process.env.DBG) {
-          const c = {};
-          for (const t of many) {
-            const k = typeof t === 'string' ? t : 'ok' + Math.round(t / 25) * 25;
-            c[k] = (c[k] ?? 0) + 1;
-          }
-          console.error(c);
-        }
         const inTime = many.filter((time) => time !== null && time <= DEADLINE_MS);
         return { offered: shareOf(many), inTime: shareOf(inTime), lightMs: slowest(few), probeMs: slowest(probes) };
       });
       rows.push({ title: scene.title, capacity, ...row });
-      if (process.env.DBG) console.error(rows.at(-1));
     }
   }
   return rows;
+}
+
+export const OVERLOAD_COLUMNS = ['Overload', 'Capacity', 'Offered', 'In time', 'Light caller', 'Probe'];
+
+export function overloadRows({ overload: rows = [] }) {
+  const time = (ms) => (ms === undefined ? '–' : ms === Infinity ? 'fails' : `${figure(ms)} ms`);
+  return rows.map(({ title, capacity, offered, inTime, lightMs, probeMs }) => [
+    ...[title, figure(capacity), offered.toFixed(1), inTime.toFixed(2)],
+    ...[lightMs, probeMs].map(time),
+  ]);
 }

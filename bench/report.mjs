@@ -2,6 +2,7 @@
 import { cpus } from 'node:os';
 import { figure, ratio } from './figures.mjs';
 import { HTTP_PEERS, HTTP_WORKS } from './http.mjs';
+import { OVERLOAD_COLUMNS, overloadRows } from './overload.mjs';
 import { median, ratioOf } from './rounds.mjs';
 import { LIBRARIES } from './speed.mjs';
 import { growthRows, targetRows } from './targets.mjs';
@@ -53,6 +54,7 @@ export function tables(results) {
       libraries.map((peer) => [NAMES[peer] ?? peer, ...works.map((work) => cell(results[work], peer))]),
     ),
     ...httpTable(results),
+    ...table(OVERLOAD_COLUMNS, overloadRows(results)),
     ...table(['Measure', 'Result', 'Target'], targetRows(results)),
     ...table(['Ten times as many', 'Time to set up', 'Time of a call'], growthRows(results)),
   ].join('\n\n');

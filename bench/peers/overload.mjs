@@ -45,7 +45,7 @@ const SYSTEMS = {
   http: {
     serve: serveSecurecall,
     async connect({ ca, pems, port, method, timeoutMs }) {
-      const agent = new Agent({ secureContext: createSecureContext({ ca, ...pems }), keepAlive: true });
+      const agent = new Agent({ secureContext: createSecureContext({ ca, ...pems }), keepAlive: true, maxSockets: 32 });
       const headers = { 'content-type': 'application/json', 'securecall-timeout-ms': timeoutMs };
       return () => fetchOk({ agent, port, path: `/S/${method}`, method: 'POST', headers }, '[]');
     },
@@ -128,7 +128,7 @@ export async function openLoop({ perSecond, settleMs, ms }) {
       const due = dueAt(n);
       const time = calls[n % calls.length]().then(
         () => now() - due,
-        (e) => (process.env.DBG ? `${e.code}/${e.reason}/${Math.round((now() - due) / 100)}` : null),
+        () => null,
       );
       if (due >= settleMs) times.push(time);
     }
