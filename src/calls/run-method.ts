@@ -89,7 +89,8 @@ function checkAndAnswer(call: IncomingCall, result: unknown): void {
 function checked(call: IncomingCall, result: unknown): unknown {
   const { signature, object, name } = call.method;
   if (!signature) return result;
-  call.returnedValue = result;
+  // A check that fails frees the result itself.
+  call.returnedValue = undefined;
   const checking = checkResult(
     signature.result,
     result,
