@@ -1,5 +1,6 @@
 import type { ServerOptions } from 'securecall';
 import { spiffeId } from './credentials.js';
+import { Database } from './application/database.js';
 import { Issuer } from './application/issuer.js';
 import { ServerProcess } from './server-process.js';
 import { serveBank, serveGateway } from './application/services.js';
@@ -12,6 +13,8 @@ export type Slot = (typeof SLOTS)[number];
 export class Cluster {
   readonly slots = SLOTS;
   readonly issuer: Issuer;
+  /** Without it, each replica keeps the records of `once` calls in its own memory. */
+  readonly database: Database | undefined;
   /** The latest process in each slot. */
   readonly processes = new Map<Slot, ServerProcess>();
   readonly #options: ServerOptions;
@@ -19,6 +22,7 @@ export class Cluster {
   constructor(private readonly world: World) {
     const { random, calm } = world;
     this.issuer = new Issuer(world);
+    this.database = world.sharesDatabase ? new Database(world) : undefined;
     this.#options = {
       ...(random.chance(0.2) && { maxConnectionAgeMs: random.between(500, 4000) }),
       ...(random.chance(0.2) && { idleTimeoutMs: random.between(300, 3000) }),
@@ -52,7 +56,9 @@ export class Cluster {
     this.processes.set(slot, process);
     process.host.soon(() => {
       world.loop.note(`starts at ${address}${process.release.isOld ? ' with release 0.2' : ''}`);
-      return role === 'bank' ? serveBank(process, this.#options) : serveGateway(process, this.#options, this.issuer);
+      return role === 'bank'
+        ? serveBank(process, this.#options, this.database)
+        : serveGateway(process, this.#options, this.issuer);
     });
     return process;
   }

@@ -6,14 +6,14 @@ import type { SimulatedSocket } from './machine/socket.js';
 import type { ServerProcess } from './server-process.js';
 import type { World } from './world.js';
 
-/** No fault lasts longer than this, apart from those that `heal` ends. */
-export const LONGEST_FAULT_MS = 5000;
-
 const KINDS = [
   ...(['cut', 'halfOpen', 'blackHole', 'loseOneWay', 'delay', 'partition', 'dnsOutage', 'issuerOutage'] as const),
-  ...(['freeze', 'kill', 'deploy', 'notReady', 'slowDown', 'failAudit'] as const),
+  ...(['freeze', 'kill', 'deploy', 'notReady', 'slowDown', 'failAudit', 'sickDatabase'] as const),
   ...(['rotate', 'revokePrincipal', 'revokeToken', 'listInCrl', 'changePolicy'] as const),
 ];
+
+/** The faults that leave a `once` call in doubt. */
+const AGAINST_ONCE = ['cut', 'halfOpen', 'loseOneWay', 'delay', 'freeze', 'kill', 'deploy', 'sickDatabase'] as const;
 
 export class Faults {
   readonly #kinds: readonly (typeof KINDS)[number][];
@@ -23,7 +23,9 @@ export class Faults {
     private readonly cluster: Cluster,
     private readonly callers: readonly Caller[],
   ) {
-    this.#kinds = world.random.shuffled(KINDS).slice(0, world.random.between(1, 7));
+    const { random, onlyOnce } = world;
+    const kinds = onlyOnce && random.chance(0.7) ? AGAINST_ONCE : KINDS;
+    this.#kinds = random.shuffled(kinds).slice(0, random.between(1, 7));
   }
 
   strike(): void {
@@ -92,6 +94,11 @@ export class Faults {
 
   issuerOutage(): void {
     this.world.loop.note(`the issuer is down until ${(this.cluster.issuer.downUntil = this.#someTime())}`);
+  }
+
+  sickDatabase(): void {
+    const { database } = this.cluster;
+    if (database) this.world.loop.note(`the database is sick until ${(database.sickUntil = this.#someTime())}`);
   }
 
   freeze(): void {
@@ -182,8 +189,8 @@ export class Faults {
   }
 
   #someTime(): number {
-    const { random, loop } = this.world;
-    return loop.time + random.between(1, random.pick([100, 1500, LONGEST_FAULT_MS]));
+    const { random, loop, longestFaultMs } = this.world;
+    return loop.time + random.between(1, random.pick([100, 1500, longestFaultMs]));
   }
 
   #toSockets(what: string, strike: (socket: SimulatedSocket) => unknown): void {

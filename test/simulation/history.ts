@@ -15,6 +15,8 @@ export interface Script {
   readonly waitForReady?: boolean;
   /** Whether the gateway's call is to outlast the call that it serves. */
   readonly detached?: boolean;
+  /** An idempotency key, which other calls and other callers use too, and the argument that goes with it. */
+  readonly keyed?: { readonly key: string; readonly argument: number };
   readonly throws?: boolean;
   readonly cancelAfterMs?: number;
   readonly items?: number;
@@ -62,6 +64,8 @@ export interface Run {
   /** The host at the other end of its connection. */
   readonly peer: Host;
   readonly isOld: boolean;
+  /** Whether it has no effect unless it commits. */
+  inTransaction?: boolean;
   /** When its unit of work committed. */
   committedAt?: number;
   endedAt?: number;

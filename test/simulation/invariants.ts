@@ -2,10 +2,11 @@
 // access in server-process.ts, and async context and streams in services.ts and make-call.ts.
 import type { Stats } from 'securecall';
 import type { Caller } from './application/caller.js';
+import { ONCE_METHODS } from './application/contracts.js';
 import { HTTP_CALLER } from './application/http-caller.js';
 import type { Cluster } from './cluster.js';
 import { spiffeId } from './credentials.js';
-import type { Answer, Call, Failure } from './history.js';
+import type { Answer, Call, Failure, Run } from './history.js';
 import type { World } from './world.js';
 
 const HARMLESS_TWICE = ['balance', 'events'];
@@ -15,6 +16,8 @@ const NEVER = ['INTERNAL', 'PROTOCOL_ERROR', 'INVALID_ARGUMENT', 'NO_SUCH_METHOD
 /** The reasons that `waitForReady` is to outwait. */
 const PASSING = ['unreachable', 'unknown-host', 'connect-timeout', 'shutting-down', 'audit-failed'];
 
+const LOST_CONNECTIONS = ['cut', 'halfOpen', 'blackHole', 'loseOneWay', 'delay', 'partition', 'freeze'];
+
 type Check = (holds: unknown, invariant: string, detail: string) => void;
 
 /** Calls that began at or after `recoveredAt` met no fault. */
@@ -23,21 +26,42 @@ export function checkCalls(world: World, recoveredAt: number): void {
     const check: Check = (holds, invariant, detail) =>
       world.history.check(holds, invariant, `call ${call.id} ${detail}`);
     const { ending } = call;
-    checkRuns(call, check);
+    checkRuns(world, call, check);
     checkTime(call, check);
-    if (ending && 'receipt' in ending) checkAnswer(call, ending, check);
+    if (ending && 'receipt' in ending) checkAnswer(world, call, ending, check);
     else if (ending) checkFailure(world, call, ending.failure, world.calm || call.startedAt >= recoveredAt, check);
   }
 }
 
 const ranWhere = ({ runs }: Call) => `ran ${runs.length} times (${runs.map((run) => run.host.name)})`;
 
-function checkRuns(call: Call, check: Check): void {
-  const { runs, method, doomed } = call;
-  check(runs.length <= 1 || HARMLESS_TWICE.includes(method), 'at most once', ranWhere(call));
+const hasEffect = (run: Run) => !run.inTransaction || run.committedAt !== undefined;
+
+function checkRuns({ history, sharesDatabase }: World, call: Call, check: Check): void {
+  const { runs, method, doomed, keyed } = call;
+  check(runs.filter(hasEffect).length <= 1 || HARMLESS_TWICE.includes(method), 'at most once', ranWhere(call));
+  if (runs.length > 1 && method === 'settle') history.count('run anew');
   check(!doomed || runs.length === 0, 'own identity', `ran although ${doomed}`);
+  const isHonoured = sharesDatabase && runs.every((run) => !run.isOld);
+  check(!keyed || isHonoured || runs.length === 0, 'at most once', 'ran where its key could not be honoured');
   const unfinished = runs.find((run) => run.host.alive && run.endedAt === undefined);
   check(!unfinished, 'nothing left', `still runs on ${unfinished?.host.name}`);
+}
+
+/** The calls that are one request: the call itself, and those of the same caller with the same idempotency key. */
+function sameRequest({ history }: World, call: Call): Call[] {
+  const { keyed, method, principal } = call;
+  if (!keyed) return [call];
+  return history.calls.filter(
+    (each) => each.keyed?.key === keyed.key && each.method === method && each.principal === principal,
+  );
+}
+
+export function checkKeys(world: World): void {
+  for (const call of world.history.calls.filter(({ keyed }) => keyed)) {
+    const ids = sameRequest(world, call).flatMap(({ runs, id }) => runs.filter(hasEffect).map(() => id));
+    world.history.check(ids.length <= 1, 'at most once', `calls ${ids} took effect with one key`);
+  }
 }
 
 function checkTime(call: Call, check: Check): void {
@@ -57,25 +81,35 @@ function checkTime(call: Call, check: Check): void {
   check(!wasCutShort, 'detached calls', `ended with its caller, as ${code}`);
 }
 
-function checkAnswer(call: Call, { receipt, thrown }: Answer, check: Check): void {
-  const run = call.runs[receipt.run];
-  const isOwn = receipt.id === call.id && receipt.principal === run?.principal;
+function checkAnswer(world: World, call: Call, { receipt, thrown }: Answer, check: Check): void {
+  const first = sameRequest(world, call).find(({ id }) => id === receipt.id);
+  const run = first?.runs[receipt.run];
+  const isOwn = run?.principal === receipt.principal && first?.keyed?.argument === call.keyed?.argument;
   check(isOwn, 'own result', `by ${call.principal} got ${JSON.stringify(receipt)}`);
-  const shouldThrow = call.throws && !STREAMS.includes(call.method);
+  if (!first || !run) return;
+  if (first !== call) world.history.count('answer replayed');
+  const shouldThrow = first.throws && !STREAMS.includes(call.method);
   check(!thrown === !shouldThrow, 'own result', thrown ? 'threw' : 'should have thrown');
-  if (call.method !== 'book' || thrown || run?.isOld) return;
+  if (!run.inTransaction && (call.method !== 'book' || run.isOld)) return;
+  const isCommitted = (run.committedAt ?? Infinity) <= call.answeredAt!;
   check(
-    (run?.committedAt ?? Infinity) <= call.answeredAt!,
+    isCommitted === !thrown,
     'answer after commit',
-    'was answered before its work had committed',
+    thrown ? 'threw and committed' : 'was answered before its commit',
   );
 }
 
 function checkFailure(world: World, call: Call, failure: Failure, metNoFault: boolean, check: Check): void {
   const { code, reason, outcome, message } = failure;
-  const isTrue = { 'not-run': call.runs.length === 0, ran: call.runs.length > 0, unknown: true }[outcome];
+  const request = sameRequest(world, call);
+  const hasRun = request.some(({ runs }) => runs.length > 0);
+  const isTrue = { 'not-run': call.runs.length === 0, ran: hasRun, unknown: true }[outcome];
   check(isTrue, 'true outcome', `ended as ${outcome} and ${ranWhere(call)}`);
   if (call.doomed || (call.commitFails && outcome === 'ran')) return;
+  if (reason === 'key-reused' && request.some(({ keyed }) => keyed?.argument !== call.keyed?.argument)) return;
+  if (call.keyed && code === 'UNSUPPORTED_OPERATION' && (world.mixed || !world.sharesDatabase)) return;
+  const mayLoseAnswers = ['kill', 'deploy', 'sickDatabase'].some((kind) => world.struck.has(kind));
+  if (['answer-lost', 'commit-failed'].includes(reason!) && mayLoseAnswers) return;
   check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
   check(!isUndeserved(world, call, failure), 'no refusal without cause', `was refused: ${message}`);
   check(!metNoFault || call.mayFail, 'recovery', `failed with no fault in force: ${message}`);
@@ -84,6 +118,15 @@ function checkFailure(world: World, call: Call, failure: Failure, metNoFault: bo
   const hadTimeLeft = call.answeredAt! < call.startedAt + call.timeoutMs;
   const gaveUp = call.waitForReady && hadTimeLeft && outcome === 'not-run' && PASSING.includes(reason!);
   check(!gaveUp, 'waiting for ready', `gave up early: ${message}`);
+  // Its replica is still there, and nothing but the network is wrong.
+  const isSettleable =
+    ONCE_METHODS.includes(call.method) &&
+    !world.mixed &&
+    world.history.troubled.size === 0 &&
+    [...world.struck].every((kind) => LOST_CONNECTIONS.includes(kind));
+  const isInDoubt =
+    outcome === 'unknown' && hadTimeLeft && !['CANCELLED', 'DEADLINE_EXCEEDED', 'UNAUTHENTICATED'].includes(code);
+  check(!isSettleable || !isInDoubt, 'once calls are answered', `ended as unknown: ${message}`);
   const wasCutOff = call.method === 'events' && call.isStreaming && !world.mixed && code === 'CONNECTION_LOST';
   check(!wasCutOff || outcome !== 'ran', 'streams resume', `ended: ${message}`);
 }

@@ -7,7 +7,19 @@ import { simulate } from './simulate.js';
 /** What a long search must have met, or else it would prove less than it seems to. */
 const REACHED = [
   ...METHODS.map((method) => `${method} answered`),
-  ...['pay threw', 'not-run', 'ran', 'unknown', 'resumed', 'ran on release 0.2'],
+  ...[
+    'pay threw',
+    'not-run',
+    'ran',
+    'unknown',
+    'resumed',
+    'answer replayed',
+    'run anew',
+    'key-reused',
+    'key-expired',
+    'answer-lost',
+    'ran on release 0.2',
+  ],
   ...['heartbeat-timeout', 'shutting-down', 'max-calls', 'overloaded', 'audit-failed', 'denied'],
   ...['certificate-expired', 'certificate-revoked', 'token-expired', 'token-revoked', 'principal-revoked'],
 ];

@@ -114,7 +114,7 @@ export class ServerProcess {
         'own identity',
         `call ${id} was made with the ${what} ${sent}, and ran with ${seen}`,
       );
-    expect('caller', run.principal, run.principal === call.fallback ? call.fallback : call.principal);
+    expect('caller', run.principal, run.principal === call.fallback && !call.keyed ? call.fallback : call.principal);
     expect('actor', ownNames(caller.actors)[0], onBehalfOf && spiffeId('gateway'));
     expect('method', serving.method, call.method);
     expect('host', run.peer.name, call.host.name);

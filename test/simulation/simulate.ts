@@ -4,8 +4,8 @@ import type { Caller } from './application/caller.js';
 import { certificateHolder, tokenHolder } from './application/clients.js';
 import { httpCaller } from './application/http-caller.js';
 import { Cluster } from './cluster.js';
-import { Faults, LONGEST_FAULT_MS } from './faults.js';
-import { checkCalls, checkClosed, checkStats } from './invariants.js';
+import { Faults } from './faults.js';
+import { checkCalls, checkClosed, checkKeys, checkStats } from './invariants.js';
 import { flood, sickReplica } from './load.js';
 import { Random } from './machine/random.js';
 import { installStandIns } from './machine/stand-ins.js';
@@ -72,7 +72,7 @@ async function makeTrouble(world: World, cluster: Cluster, callers: readonly Cal
   await loop.runFor(TROUBLE_MS);
   loop.note('the faults stop');
   faults.heal();
-  await loop.runFor(LONGEST_FAULT_MS + RECOVERY_MS);
+  await loop.runFor(world.longestFaultMs + RECOVERY_MS);
 }
 
 async function recoverAndClose(world: World, cluster: Cluster, callers: readonly Caller[]): Promise<void> {
@@ -92,4 +92,5 @@ async function recoverAndClose(world: World, cluster: Cluster, callers: readonly
   await loop.runFor(100);
   checkClosed(world);
   checkCalls(world, recoveredAt);
+  checkKeys(world);
 }

@@ -27,15 +27,23 @@ export class World {
   faulty: boolean;
   /** Whether a deploy is half done, so that some hosts run the previous release. */
   readonly mixed: boolean;
+  readonly sharesDatabase: boolean;
+  /** Whether this seed spends all its calls on `once` methods. */
+  readonly onlyOnce: boolean;
+  /** No fault lasts longer, apart from those that `heal` ends. The longer time outlasts the record of a `once` call. */
+  readonly longestFaultMs: number;
   /** The kinds of fault that have been made. */
   readonly struck = new Set<string>();
   #lastAddress = 0;
 
-  constructor(seed: number) {
+  constructor(readonly seed: number) {
     this.random = new Random(seed, 'plan');
     this.calm = this.random.chance(0.15);
     this.faulty = !this.calm;
     this.mixed = this.random.chance(0.15);
+    this.sharesDatabase = this.random.chance(0.6);
+    this.onlyOnce = this.random.chance(0.25);
+    this.longestFaultMs = this.onlyOnce && this.random.chance(0.5) ? 20_000 : 5000;
     this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));
   }
 

@@ -9,7 +9,10 @@ function unlessFaked<F extends object>(schedule: F): F | undefined {
   return 'clock' in schedule || '_isMockFunction' in schedule ? undefined : schedule;
 }
 
-export const nextTurn: Schedule = unlessFaked(timers.setImmediate) ?? ((task) => scheduler.yield().then(task));
+const realTurn: Schedule = unlessFaked(timers.setImmediate) ?? ((task) => scheduler.yield().then(task));
+
+/** It looks `setImmediate` up each time, so that the simulator in test/simulation can order the turns of many hosts. */
+export const nextTurn: Schedule = (task) => (unlessFaked(timers.setImmediate) ?? realTurn)(task);
 
 // eslint-disable-next-line @typescript-eslint/unbound-method -- it does not use `this`
 export const nextTick: Schedule = unlessFaked(process.nextTick) ?? nextTurn;

@@ -14,6 +14,8 @@ export const METHODS = [
   'balance',
   'approve',
   'book',
+  'transfer',
+  'settle',
   'query',
   'statement',
   'events',
@@ -85,7 +87,12 @@ export function run(world: World, { name, release, options, principals, guise }:
     const chosen = await guise(script);
     if (!chosen) return;
     const { dress = (stub) => stub, ...who } = chosen;
-    const callOn = (stub: object) => makeCall(world, history.begin(script, { ...who, release }), stub);
+    const callOn = (stub: object) =>
+      makeCall(
+        world,
+        history.begin(release.isOld ? { ...script, keyed: undefined } : script, { ...who, release }),
+        stub,
+      );
     const service = dress(script.method === 'relay' ? gateway : bank);
     if (script.method !== 'withdraw') return callOn(service);
     // This is a method of an object that the bank first has to return.

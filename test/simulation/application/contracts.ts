@@ -4,6 +4,8 @@ import type { Receipt } from '../history.js';
 
 export type Contracts = ReturnType<typeof defineContracts>;
 
+export const ONCE_METHODS = ['transfer', 'settle'];
+
 /** The one error that the methods throw. */
 export class Declined extends Error {
   constructor(readonly receipt: Receipt) {
@@ -21,6 +23,7 @@ const resume = (last: Item) => [last.id, last.position + 1] as [number, number];
 
 export function defineContracts({ defineContract, callbackOf, streamOf }: Library, isOld: boolean) {
   const unary = { args: [id], result: receipt, errors: { Declined } } as const;
+  const once = { ...unary, ...(!isOld && ({ once: true } as const)) };
   const Account = defineContract('Account', { withdraw: unary });
   const Bank = defineContract('Bank', {
     pay: unary,
@@ -31,6 +34,9 @@ export function defineContracts({ defineContract, callbackOf, streamOf }: Librar
     book: unary,
     /** It has a limit on its `concurrency`. */
     query: unary,
+    transfer: once,
+    /** Where the replicas share a database, it is `transactional`. */
+    settle: once,
     statement: { args: [id], stream: item },
     events: { args: [id, z.number()], stream: item, ...(!isOld && { resume }) },
     upload: { ...unary, args: [id, streamOf(z.number())] },

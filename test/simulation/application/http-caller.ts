@@ -20,24 +20,30 @@ export function httpCaller(world: World, users: readonly string[], tokens: Issue
     if (!world.faulty) for (const idle of Object.values(agent.freeSockets).flat()) idle!.destroy();
     const token = await tokens.session(user).catch(() => undefined);
     if (!token) return;
-    const call = history.begin(script, { principal: principalOf(user) });
+    // Release 0.2 does not know the header.
+    const keyed = world.mixed ? undefined : script.keyed;
+    const call = history.begin({ ...script, keyed }, { principal: principalOf(user) });
     const headers = {
       authorization: `Bearer ${token}`,
       'content-type': 'application/json',
       'securecall-timeout-ms': script.timeoutMs,
       'securecall-metadata-call': call.id,
       'securecall-metadata-request': call.id,
+      ...(keyed && { 'idempotency-key': keyed.key }),
     };
     const host = random.pick(network.records.get('bank.test')!);
     const request = new ClientRequest({ agent, host, method: 'POST', path: `/Bank/${script.method}`, headers });
     history.end(
       call,
-      await answerTo(request.end(`[${call.id}]`), Math.min(script.cancelAfterMs ?? Infinity, script.timeoutMs)),
+      await answerTo(
+        request.end(`[${keyed?.argument ?? call.id}]`),
+        Math.min(script.cancelAfterMs ?? Infinity, script.timeoutMs),
+      ),
     );
   }
   return {
     host: world.newHost(HTTP_CALLER),
-    methods: ['pay', 'balance', 'approve', 'query', 'book'],
+    methods: ['pay', 'balance', 'approve', 'query', 'book', 'transfer', 'settle'],
     principals: users.map(principalOf),
     call,
     close: () => agent.destroy(),

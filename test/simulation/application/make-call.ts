@@ -17,6 +17,7 @@ export async function makeCall(world: World, call: Call, stub): Promise<unknown>
     // The gateway's server is to pass the request's id on.
     metadata: { call: String(id), ...(!call.onBehalfOf && { request: String(id) }) },
     ...(canceller && { signal: canceller.signal }),
+    ...(call.keyed && { idempotencyKey: call.keyed.key }),
     ...(!isOld && call.waitForReady && { waitForReady: true }),
     ...(!isOld && call.detached && call.onBehalfOf && { detached: true }),
   };
@@ -54,7 +55,7 @@ async function invoke(world: World, call: Call, stub): Promise<Receipt> {
     case 'upload':
       return stub.upload(id, partsOf(call, checkContext));
     default:
-      return stub[method](id);
+      return stub[method](call.keyed?.argument ?? id);
   }
 }
 

@@ -3,6 +3,7 @@ import type { CurrentCall, ServerOptions } from 'securecall';
 import { Declined, type Item } from './contracts.js';
 import { issuer, membersIssuer, spiffeId } from '../credentials.js';
 import type { Call, Receipt, Run } from '../history.js';
+import type { Database } from './database.js';
 import type { Issuer } from './issuer.js';
 import { sleep } from '../machine/loop.js';
 import { makeCall } from './make-call.js';
@@ -16,10 +17,23 @@ export const GATEWAY_URL = `wss://gateway.test:${PORT}`;
 const STREAM_SLACK_MS = 250;
 const POOL_SIZE = 2;
 
-export async function serveBank(process: ServerProcess, options: ServerOptions): Promise<void> {
+export async function serveBank(
+  process: ServerProcess,
+  options: ServerOptions,
+  database: Database | undefined,
+): Promise<void> {
   const { library, contracts, isOld } = process.release;
   const { history } = process.world;
   const unary = (id: number) => serve(process, id);
+  const once = (argument: number) => {
+    const serving = library.currentCall();
+    const id = Number(serving.metadata.call);
+    const sent = history.calls[id]!.keyed?.argument ?? id;
+    history.check(argument === sent, 'own identity', `call ${id} ran with the argument ${argument}`);
+    const result = serve(process, id);
+    if (database && !isOld && serving.method === 'settle') database.write(serving, history.calls[id]!.runs.at(-1)!);
+    return result;
+  };
   const actors = [spiffeId('gateway')];
   let querying = 0;
   const bank = {
@@ -27,6 +41,8 @@ export async function serveBank(process: ServerProcess, options: ServerOptions):
     balance: unary,
     approve: unary,
     book: unary,
+    transfer: once,
+    settle: once,
     async query(id: number) {
       history.check(++querying <= POOL_SIZE || isOld, 'concurrency', `call ${id} ran beside ${querying - 1} others`);
       return unary(id).finally(() => querying--);
@@ -48,13 +64,18 @@ export async function serveBank(process: ServerProcess, options: ServerOptions):
     account: () => library.byReference({ withdraw: unary }, { contract: contracts.Account }),
   };
   const authorize = (_call, id: number) => sleep(history.calls[id]!.workMs).then(() => true);
-  const newer = { book: { around: unitOfWork(process) }, query: { concurrency: POOL_SIZE } };
+  const newer = {
+    book: { around: unitOfWork(process) },
+    query: { concurrency: POOL_SIZE },
+    settle: { transactional: database !== undefined },
+  };
   const methods = { approve: { authorize }, ...(!isOld && newer) };
   const server = await process.listen({
     ...options,
     jwt: issuersOf(process),
     policy: process.policy.value,
     http: true,
+    ...(database && !isOld && { onceStore: database.storeFor(process.host) }),
   });
   server.exportObject(bank, { contract: contracts.Bank, service: true, actors, methods });
 }
@@ -72,7 +93,7 @@ export async function serveGateway(process: ServerProcess, options: ServerOption
   const bank = client.service(BANK_URL, contracts.Bank);
   const relay = (id: number) =>
     serve(process, id, async ({ workMs, timeoutMs, detached }, onBehalfOf) => {
-      const script = { method: id % 3 === 0 ? 'balance' : 'pay', workMs, timeoutMs, detached };
+      const script = { method: ['pay', 'balance', 'transfer', 'settle'][id % 4]!, workMs, timeoutMs, detached };
       const call = world.history.begin(script, { principal: onBehalfOf.principal, onBehalfOf, release });
       const error = await makeCall(world, call, library.currentCall().asCaller(bank));
       if (error) throw error;

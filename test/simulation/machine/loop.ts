@@ -1,5 +1,5 @@
-// Simulated time. Hosts affect each other only through events. One event runs at a time, with all the promises and
-// turns that follow from it, so the loop always knows whose code is running.
+// Simulated time. Hosts affect each other only through events. One event runs at a time, with all the promises that
+// follow from it, so the loop always knows whose code is running.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 /** What `Date.now()` gives when a simulation begins. */
@@ -91,35 +91,19 @@ export class Loop {
       this.time = Math.max(this.time, event.runsAt);
       const freeAt = Math.max(host.frozenUntil, host.busyUntil);
       if (freeAt > this.time) {
-        this.#postpone(event, freeAt);
+        this.add(Object.assign(event, { runsAt: freeAt }));
         continue;
       }
       this.current = host;
       event.task();
+      // Node's own code, and release 0.2, take real turns.
       do {
         if (++this.#steps > MAX_STEPS) throw new Error(`${host.name} never comes to rest`);
         await nextTurn();
-      } while (this.#catchUp(host) || process.getActiveResourcesInfo().includes('Immediate'));
+      } while (process.getActiveResourcesInfo().includes('Immediate'));
     }
     this.current = this.outside;
     this.time = end;
-  }
-
-  #postpone(event: ScheduledEvent, until: number): void {
-    event.runsAt = until;
-    this.add(event);
-  }
-
-  /** Between two turns, a busy host handles what has come due meanwhile, as Node does. */
-  #catchUp(host: Host): boolean {
-    const due: ScheduledEvent[] = [];
-    for (let index = this.#events.length - 1; host.busyUntil > this.time && index >= 0; index--) {
-      const event = this.#events[index]!;
-      if (event.runsAt > host.busyUntil) break;
-      if (event.host === host) due.push(...this.#events.splice(index, 1));
-    }
-    for (const event of due.sort((a, b) => a.dueAt - b.dueAt)) setImmediate(() => event.task?.());
-    return due.length > 0;
   }
 }
 

@@ -5,6 +5,7 @@ import dns from 'node:dns';
 import http from 'node:http';
 import { syncBuiltinESMExports } from 'node:module';
 import net from 'node:net';
+import timers from 'node:timers';
 import tls from 'node:tls';
 import { EPOCH, type Loop, type ScheduledEvent } from './loop.js';
 import type { Network } from './network.js';
@@ -55,6 +56,10 @@ function replaceTime(replace: Replace, loop: Loop): void {
   replace(globalThis, 'setTimeout', (task: () => void, ms = 1) => {
     const context = new AsyncResource('SimulatedTimer');
     return new Timer(loop.current.at(loop.current.time + Math.max(ms, 1), () => context.runInAsyncScope(task)));
+  });
+  replace(timers, 'setImmediate', (task: () => void) => {
+    const context = new AsyncResource('SimulatedTurn');
+    loop.current.soon(() => context.runInAsyncScope(task));
   });
   replace(globalThis, 'clearTimeout', (timer) => {
     if (timer instanceof Timer) timer.event.task = undefined;
