@@ -2,7 +2,7 @@
 import { Validator } from '@seriousme/openapi-schema-validator';
 import { toStandardJsonSchema } from '@valibot/to-json-schema';
 import { Ajv2020 } from 'ajv/dist/2020.js';
-import { type } from 'arktype';
+import { scope, type } from 'arktype';
 import * as S from 'effect/Schema';
 import fc from 'fast-check';
 import { defineContract } from 'securecall';
@@ -19,7 +19,7 @@ const schemaIn = ({ content }) => Object.values(content)[0].schema;
 /** A schema in each library that can write it, values that it accepts, and JSON that may or may not stand for one. */
 interface Shape {
   readonly name: string;
-  readonly schemas: Record<string, any>;
+  readonly schemas: Record<string, unknown>;
   readonly values: fc.Arbitrary<unknown>;
 }
 
@@ -88,7 +88,7 @@ const around =
   (name, values, ...makers) =>
   (inner: Shape) => {
     const schemas = Object.values(inner.schemas).map((schema, at) => schema && makers[at]?.(schema));
-    return shape(`${name}(${inner.name})`, values(inner.values), ...(schemas as [any, any, any, any]));
+    return shape(`${name}(${inner.name})`, values(inner.values), ...schemas);
   };
 const keys = fc.constantFrom('a', 'b', '$gt', '$date', '$object');
 const withKey = (key) =>
@@ -276,6 +276,13 @@ describe('a named schema', () => {
     server.exportObject({ c() {} }, { contract: defineContract('T', { c: { result: z.array(Tree) } }), service: true });
     expect(namesIn(server.openapi())).toEqual(['Money', 'Problem', 'Tree']);
     expect(await new Validator().validate(server.openapi())).toEqual({ valid: true });
+  });
+
+  it('is one component in arktype and Effect too', async () => {
+    const { Price, Line } = scope({ Price: { cents: 'bigint' }, Line: { price: 'Price', note: 'string' } }).export();
+    const Tax = STANDARD.effect(S.Struct({ cents: S.BigInt }).annotate({ identifier: 'Tax' }));
+    const { document } = await described({ a: { args: [Price], result: Line }, b: { args: [Tax], result: Tax } });
+    expect(namesIn(document)).toEqual(['Line', 'Price', 'Problem', 'Tax']);
   });
 
   it('is kept apart from another of that name, and from what it takes if that differs', async () => {

@@ -10,7 +10,7 @@ import { AT_REST } from '../support/world.js';
 import { problem, serveHttp } from './caller.js';
 
 const types = { Unused: { is: () => false, encode() {}, decode() {} } };
-const cycle: any = { list: [] };
+const cycle = { list: [] };
 cycle.list.push(cycle, cycle);
 const ODD = [
   ...[undefined, NaN, -0, -Infinity, -5n, new Date(0), new Date(NaN), '\ud800', '\ufeff', Symbol('s'), () => 1],

@@ -1,13 +1,22 @@
+import type { Caller } from '../../access/allow.js';
 import type { Logger } from '../../support/logger.js';
-import type { HttpConnection } from './connection.js';
 
 /** Room is made for many answers at once, since finding whose to drop means looking at every connection. */
 const SHARE_KEPT = 0.75;
 
+/** A connection, as far as its unread answers are concerned. */
+export interface AnswerHolder {
+  readonly socket: { destroy(): void };
+  readonly gate: { readonly peer: string };
+  readonly caller: Caller | undefined;
+  unreadBytes: number;
+  unreadSince: number;
+}
+
 interface Holdings {
   bytes: number;
   /** The one that has waited longest comes last. */
-  readonly connections: HttpConnection[];
+  readonly connections: AnswerHolder[];
 }
 
 /** The memory of the answers that HTTP callers have yet to read. A caller can always open another connection. */
@@ -17,12 +26,12 @@ export class UnreadAnswers {
 
   constructor(
     private readonly maxBytes: number,
-    private readonly connections: () => Iterable<HttpConnection>,
+    private readonly connections: () => Iterable<AnswerHolder>,
     private readonly logger: Logger,
   ) {}
 
   /** Counts bytes that were written to a connection, which may close that connection or others. */
-  add(connection: HttpConnection, bytes: number): void {
+  add(connection: AnswerHolder, bytes: number): void {
     if (connection.unreadBytes === 0) connection.unreadSince = this.#turns++;
     connection.unreadBytes += bytes;
     // One answer is bounded by maxMessageBytes, and must get through however low this limit is.
@@ -30,14 +39,14 @@ export class UnreadAnswers {
   }
 
   /** The system has taken these bytes, or the connection has closed. */
-  remove(connection: HttpConnection, bytes = connection.unreadBytes): void {
+  remove(connection: AnswerHolder, bytes = connection.unreadBytes): void {
     const counted = Math.min(bytes, connection.unreadBytes);
     connection.unreadBytes -= counted;
     this.#bytes -= counted;
   }
 
   /** Closes the connections of the caller who holds the most, so that one caller cannot crowd out the others. */
-  #makeRoom(newest: HttpConnection): void {
+  #makeRoom(newest: AnswerHolder): void {
     const callers = this.#byCaller();
     let closed = 0;
     while (this.#bytes > this.maxBytes * SHARE_KEPT && callers.length > 0) {

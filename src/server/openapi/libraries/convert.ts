@@ -33,7 +33,7 @@ export function convert(schema: StandardSchema, side: Side): Conversion {
   // arktype describes both `unknown` and the output of a morph as any value.
   const hasMorphs =
     side === 'output' && JSON.stringify((schema as { json?: unknown }).json ?? {}).includes('"morphs":');
-  return { schema: ask({ fallback: fillArkTypeGap }), declaresEveryAny: !hasMorphs };
+  return { schema: ask({ fallback: fillArkTypeGap, aliasDefs: true }), declaresEveryAny: !hasMorphs };
 }
 
 function fillArkTypeGap({ code, base, domain, proto, unit, elements = [] }: ArkTypeGap): JsonSchema | undefined {

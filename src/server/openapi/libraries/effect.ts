@@ -53,7 +53,7 @@ class EffectCorrector {
     else if (node.types) this.#union(schema, node);
     else if (fields && isRecord(schema.properties ?? {}) && schema.type === 'object') {
       for (const { name, type } of fields) this.correct((schema.properties as JsonSchema | undefined)?.[name], type);
-      const others = [schema.additionalProperties, ...Object.values(schema.patternProperties ?? {})];
+      const others = [schema.additionalProperties, ...Object.values((schema.patternProperties ?? {}) as JsonSchema)];
       if (index) for (const other of others) this.correct(other, index.type);
     } else if (elements && rest.length <= 1) {
       elements.forEach((element, at) => this.correct((schema.prefixItems as unknown[] | undefined)?.[at], element));
