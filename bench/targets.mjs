@@ -79,6 +79,19 @@ const TARGETS = {
       ...['client', 'server'].map(level),
     ];
   },
+  replicas(results) {
+    const faults = { slow: '60 times slower', hung: 'hung', refusing: 'refusing' };
+    const late = results.hung.reduce((sum, { counts }) => sum + counts.failedLater, 0);
+    const failed = [...results.slow, ...results.refusing].reduce((sum, { counts }) => sum + counts.failed, 0);
+    return [
+      ...Object.entries(faults).flatMap(([fault, what]) =>
+        over(`One replica of three ${what}, over two healthy ones`, fault, 'twoHealthy', 0.9)(results),
+      ),
+      ['Failed calls with one replica slow or refusing', String(failed), verdict('0', failed === 0)],
+      ['With one hung, failed calls that began after the first timeout', String(late), verdict('0', late === 0)],
+      atMost('Calls that three refusing replicas get, over those made', spreadOf(results.allRefusing), 1.5),
+    ];
+  },
   idle(results) {
     const what = `Memory for an idle connection (${(results.plain[0].rss / 1024).toFixed(0)} KiB), over bare ws`;
     return [atMost(what, ratioOf(results, 'plain', 'ws', 'rss'), 1.3)];

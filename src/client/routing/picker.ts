@@ -63,7 +63,7 @@ export class Picker {
     if ('kind' in selected) return selected;
     if (call.settled) return { kind: 'postponed' };
     const { replica, plan, candidate } = selected;
-    const { pool, planner } = this.routing;
+    const { pool } = this.routing;
     const wasNotReady = replica.load?.health.isNotReady;
     let subchannel: Subchannel | undefined;
     this.first = replica;
