@@ -110,7 +110,8 @@ function commonFields(mine: unknown, other: unknown, given: unknown, keepsAdded:
 }
 
 function schemaOf(run: StandardSchema['~standard']['validate']): StandardSchema {
-  return { '~standard': { version: 1, validate: run } };
+  const standard = { version: 1, vendor: 'securecall', validate: run } as const;
+  return { '~standard': standard };
 }
 
 const NOTHING = schemaOf((value) =>

@@ -37,7 +37,7 @@ interface YupSchema {
   resolve?(options: { value: unknown; parent: unknown }): YupSchema;
 }
 
-const STRIPPING_VENDORS = ['zod', 'valibot', 'arktype', 'yup', 'effect'];
+const STRIPPING_VENDORS = ['zod', 'valibot', 'arktype', 'yup', 'effect', 'securecall'];
 const reviewed = new WeakSet<Contract>();
 
 function vendorOf(schema: StandardSchema): string {

@@ -71,6 +71,10 @@ describe('unlisted fields', () => {
     const server = await startServer({ logger });
     for (const impl of [{ get() {} }, { get() {} }]) server.exportObject(impl, { contract });
     expect(warnings.map(({ library }) => library)).toEqual(['told', 'streamed']);
+    const Held = defineContract('Held', { get: { result: schemaOf('returned') } });
+    const open = () => byReference({ get() {} }, { contract: Held });
+    await (await startClient('alice')).stub(server.exportObject({ open }, { methods: { open: {} } })).open();
+    expect(warnings.at(-1).library).toBe('returned');
   });
 });
 

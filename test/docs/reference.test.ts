@@ -182,7 +182,7 @@ function memberFaults(all: Row[]) {
 function flagFaults(all: Row[]) {
   const isFor = (command: string, { section, cells, names }: Row) => {
     if (names.includes('--help')) return true;
-    if (cells.For === 'every subcommand') return !['', 'policy'].includes(command);
+    if (cells.For === 'every subcommand') return !['', 'policy', 'contract'].includes(command);
     if (cells.For) return spansIn(cells.For).includes(command || 'securecall');
     if (section !== 'command.md#credentials') return section === `command.md#${command.replace(' ', '-')}`;
     return TAKE_CREDENTIALS.includes(command) && !(command === 'registry' && names.includes('--token-file'));

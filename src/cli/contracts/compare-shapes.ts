@@ -140,11 +140,11 @@ class ShapeComparison {
   }
 
   #unchecked(sent: Branch, taken: Branch, path: string): Mismatch[] {
-    const unproved = (reason: string, alters = false): Mismatch[] => [
-      { ...this.#unproved(sent, [taken], path, reason), alters },
+    const unproved = (why: string, alters = false): Mismatch[] => [
+      { ...this.#unproved(sent, [taken], path, why), alters },
     ];
     const unreadable = [sent, taken].find((each) => each.type === 'unreadable');
-    if (unreadable) return [unknown(path, `the schema cannot be read: ${unreadable.reason}`, true)];
+    if (unreadable) return [unknown(path, `the schema cannot be read: ${unreadable.why}`, true)];
     if (sent.type === 'transform' && taken.type === 'transform' && textOf(sent.code) === textOf(taken.code)) {
       return this.#transforms(sent, taken, path);
     }
@@ -179,7 +179,7 @@ class ShapeComparison {
     return [...bounds, ...this.#contents(sent, taken, path, unproved)];
   }
 
-  #contents(sent: Branch, taken: Branch, path: string, unproved: (reason: string) => Mismatch[]): Mismatch[] {
+  #contents(sent: Branch, taken: Branch, path: string, unproved: (why: string) => Mismatch[]): Mismatch[] {
     if (sent.type === 'number' && taken.type === 'number')
       return isAsFine(sent, taken) ? [] : unproved('it takes fewer numbers');
     if (sent.type === 'instance' && taken.type === 'instance')
@@ -241,31 +241,30 @@ class ShapeComparison {
     };
     const mayBeMissing = (field: Field | undefined): boolean =>
       !field || (!!field.optional && !(side === 'output' && field.default));
-    const found = [...new Set([...Object.keys(sent.fields), ...Object.keys(taken.fields)])].flatMap((key) => {
-      const [mine, theirs] = [fieldOf(sent, key), fieldOf(taken, key)];
-      const place = path + (/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`);
-      if (!theirs) return this.#unlisted(mine!.shape, taken, place);
-      const each = this.#defaults(mine?.default, theirs.default, place);
-      if (mine) each.push(...this.compare(mine.shape, theirs.shape, place));
-      if (
-        !own(taken.fields, key) &&
-        typeof taken.unlisted !== 'string' &&
-        fits(taken.unlisted.key, key, side) !== 'yes'
-      ) {
-        each.push(unknown(place, 'the key may not pass the check on keys'));
-      }
-      if (!mayBeMissing(mine)) return each;
-      if (!mayBeMissing(theirs)) {
-        const message = `${this.passage.receiver} needs this field, which may be missing`;
-        return [
-          ...each,
-          { kind: 'refused', path: place, message, example: exampleIn(examplesOf(sent, side)) } as Mismatch,
-        ];
-      }
-      // A schema that computes something for a missing field may refuse what it computes.
-      const isComputed = !mine && fits(theirs.shape, undefined, 'input') === 'unknown';
-      return isComputed ? [...each, unknown(place, 'code decides whether this new field may be missing')] : each;
-    });
+    const found = [...new Set([...Object.keys(sent.fields), ...Object.keys(taken.fields)])].flatMap(
+      (key): Mismatch[] => {
+        const [mine, theirs] = [fieldOf(sent, key), fieldOf(taken, key)];
+        const place = path + (/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`);
+        if (!theirs) return this.#unlisted(mine!.shape, taken, place);
+        const each = this.#defaults(mine?.default, theirs.default, place);
+        if (mine) each.push(...this.compare(mine.shape, theirs.shape, place));
+        if (
+          !own(taken.fields, key) &&
+          typeof taken.unlisted !== 'string' &&
+          fits(taken.unlisted.key, key, side) !== 'yes'
+        ) {
+          each.push(unknown(place, 'the key may not pass the check on keys'));
+        }
+        if (!mayBeMissing(mine)) return each;
+        if (!mayBeMissing(theirs)) {
+          const message = `${this.passage.receiver} needs this field, which may be missing`;
+          return [...each, { kind: 'refused', path: place, message, example: exampleIn(examplesOf(sent, side)) }];
+        }
+        // A schema that computes something for a missing field may refuse what it computes.
+        const isComputed = !mine && fits(theirs.shape, undefined, 'input') === 'unknown';
+        return isComputed ? [...each, unknown(place, 'code decides whether this new field may be missing')] : each;
+      },
+    );
     if (side === 'input' && sent.passesOn && !taken.passesOn) {
       found.push(
         unknown(path, `${this.passage.receiver} copies the object, which may lose what the method could read`, true),
@@ -303,7 +302,7 @@ class ShapeComparison {
   }
 
   /** A break if an example shows one. Otherwise the comparison cannot tell, for this reason. */
-  #unproved(sent: Branch, members: readonly Branch[], path: string, reason: string): Mismatch {
+  #unproved(sent: Branch, members: readonly Branch[], path: string, why: string): Mismatch {
     const side = this.#side;
     // Code that both ends run is taken to pass the example.
     const isShared = (check: Code): boolean =>
@@ -313,7 +312,7 @@ class ShapeComparison {
       ['likely', 'yes'].includes(fits(known, value, side)) &&
       members.every((member) => fits(member, value, side) === 'no');
     const examples = examplesOf(sent, side, members).filter(isBreak);
-    return examples.length > 0 ? this.#refused(path, 'such a value', examples) : unknown(path, reason);
+    return examples.length > 0 ? this.#refused(path, 'such a value', examples) : unknown(path, why);
   }
 }
 

@@ -29,7 +29,7 @@ const TEXTS = [
     '1',
     'a b',
     ' ',
-    'a-1',
+    'A-1',
     'é',
     '#',
     'alice@example.com',

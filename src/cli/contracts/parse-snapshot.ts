@@ -89,7 +89,7 @@ const SHAPES: Record<Shape['type'], [required: Record<string, Rule>, optional?: 
   recursive: [{ name: text, of: shape }],
   again: [{ name: text }],
   other: [{ name: text, parts: listOf(shape) }],
-  unreadable: [{ reason: text }],
+  unreadable: [{ why: text }],
 };
 
 const value: Rule = (given, ...rest) => {

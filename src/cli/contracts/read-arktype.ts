@@ -47,7 +47,7 @@ export function readArkType(node: ArkTypeNode, read: Read): Shape {
     case 'intersection':
       return intersectionOf(node, read);
     default:
-      return { type: 'unreadable', reason: `it is arktype's ${node.kind}` };
+      return { type: 'unreadable', why: `it is arktype's ${node.kind}` };
   }
 }
 
@@ -121,7 +121,7 @@ function structureOf(basis: Shape, { inner }: ArkTypeNode, read: Read): Shape {
   const properties = [...required, ...optional];
   if (inner.sequence && properties.length + index.length === 0) return sequenceOf(inner.sequence as ArkTypeNode, read);
   if (inner.sequence || properties.some((each) => typeof each.inner.key !== 'string')) {
-    return { type: 'unreadable', reason: 'it has a symbol key, or is a list with fields' };
+    return { type: 'unreadable', why: 'it has a symbol key, or is a list with fields' };
   }
   const fields = sorted(properties.map((each) => [each.inner.key as string, fieldOf(each, read)]));
   const entries = index.map((each) => ({

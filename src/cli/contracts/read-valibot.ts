@@ -110,12 +110,12 @@ function plain(schema: ValibotPart, read: Read): Shape {
       return { type: 'other', name: 'intersection', parts: schema.options.map(read) };
     case 'lazy': {
       const getter = schema.getter as () => ValibotPart;
-      return getter.length === 0 ? read(getter()) : { type: 'unreadable', reason: 'it chooses a schema by the value' };
+      return getter.length === 0 ? read(getter()) : { type: 'unreadable', why: 'it chooses a schema by the value' };
     }
     default:
       return schema.wrapped
         ? wrapperOf(schema, read(schema.wrapped))
-        : { type: 'unreadable', reason: `it is valibot's ${type}` };
+        : { type: 'unreadable', why: `it is valibot's ${type}` };
   }
 }
 

@@ -126,7 +126,7 @@ function unchecked(schema: ZodSchema, read: Read): Shape {
     default:
       return def.innerType
         ? wrapperOf(schema, read(def.innerType))
-        : { type: 'unreadable', reason: `it is zod's ${def.type}` };
+        : { type: 'unreadable', why: `it is zod's ${def.type}` };
   }
 }
 

@@ -57,7 +57,7 @@ interface Kinds {
   again: { name: string };
   /** A kind of schema that is only known to be the same if it is written the same. */
   other: { name: string; parts: readonly Shape[] };
-  unreadable: { reason: string };
+  unreadable: { why: string };
 }
 
 export type ShapeOf<T extends keyof Kinds> = { readonly type: T; readonly checks?: readonly Code[] } & Readonly<
@@ -75,7 +75,7 @@ export function literal(value: unknown): Shape {
   if (typeof value === 'string') return { type: 'literal', value: JSON.stringify(value) };
   if (typeof value === 'bigint') return { type: 'literal', value: `${value}n` };
   if (Object(value) !== value && typeof value !== 'symbol') return { type: 'literal', value: String(value) };
-  return { type: 'unreadable', reason: 'it is a literal that is no primitive' };
+  return { type: 'unreadable', why: 'it is a literal that is no primitive' };
 }
 
 export function valueOf({ value }: ShapeOf<'literal'>): unknown {

@@ -77,7 +77,7 @@ function shapeOf(schema: StandardSchema): Shape {
   if (vendor === 'arktype' && 'internal' in schema) return walk(schema.internal as ArkTypeNode, readArkType);
   return {
     type: 'unreadable',
-    reason: `only zod 4, valibot and arktype can be read, and this is ${vendor === 'zod' ? 'zod 3' : String(vendor)}`,
+    why: `only zod 4, valibot and arktype can be read, and this is ${vendor === 'zod' ? 'zod 3' : String(vendor)}`,
   };
 }
 
@@ -99,7 +99,7 @@ function walk<Part>(root: unknown, reader: (part: Part, read: (inner: Part) => S
     return read(root as Part);
   } catch (error) {
     if (!(error instanceof TooLarge)) throw error;
-    return { type: 'unreadable', reason: `it has over ${MAX_SCHEMA_PARTS} parts or ${MAX_SCHEMA_DEPTH} levels` };
+    return { type: 'unreadable', why: `it has over ${MAX_SCHEMA_PARTS} parts or ${MAX_SCHEMA_DEPTH} levels` };
   }
 }
 

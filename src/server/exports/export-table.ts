@@ -120,7 +120,6 @@ export class ExportTable implements LocalServer {
     for (const { name, rules } of object.methods.values()) this.#checkServable(`${object.name}.${name}`, rules);
     this.site.ledger.checkExport(object);
     this.#add(object);
-    if (object.contract) warnOfUnlistedFields(object.contract, this.runtime.logger);
     if (serviceName !== undefined) this.#services.set(id, { object });
     return new RemoteRef(stubState(this.#targetOf(object), this.site.invoker, OWN_TERMS, {}, object.contract));
   }
@@ -181,6 +180,7 @@ export class ExportTable implements LocalServer {
     };
     this.#entries.set(object.id, { object, unclaims: [policy && claim(policy), shadow?.tryClaim(object, claim)] });
     this.site.publicAccess.review(object, this.runtime.clock.now());
+    if (object.contract) warnOfUnlistedFields(object.contract, this.runtime.logger);
   }
 
   async #runEndTasks(entry: Entry | undefined): Promise<void> {
