@@ -111,7 +111,10 @@ export class PostgresOnceStore implements PostgresStore {
     if (alive.length > 0) await table.renew(pool, alive);
     await this.#payDebts();
     if ((await table.sweep(pool)) === SWEEP_ROWS) this.#maintainAt = 0;
-    if (performance.now() >= this.#countAt) await this.measure();
+    if (performance.now() < this.#countAt) return;
+    // Not waited for, since counting a large table must not hold up the next renewal. The sweep reports an outage.
+    this.#countAt = Infinity;
+    this.measure().catch(() => (this.#countAt = 0));
   }
 
   /** Reads the database's clock, and what all replicas have stored. */

@@ -6,9 +6,10 @@ import type { Report } from '../calls/thrown.js';
 import { isMetadata } from '../references/stub-state.js';
 import type { Link } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
+import { isRecord } from '../support/options.js';
 import { asRefusal, failureOf, type Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
-import { checkOnceKey, type OnceKey } from '../wire/once-key.js';
+import { checkedOnceKey, type OnceKey } from '../wire/once-key.js';
 import { malformed, overLimit, tooLarge } from '../wire/problems.js';
 import { DESCRIBE_METHOD, Flag, Kind } from '../wire/protocol.js';
 import { RecentHeads } from '../wire/recent-heads.js';
@@ -22,7 +23,7 @@ type CallHead = [
   method: string,
   timeoutMs?: number | null,
   metadata?: Record<string, string> | null,
-  key?: OnceKey | null,
+  key?: OnceKey,
 ];
 
 interface CallMessage extends CallRequest {
@@ -106,7 +107,7 @@ export class IncomingCalls implements Carrier<CallMessage> {
       metadata: head[4] ?? undefined,
       isRepeat: (message.flags & Flag.REPEAT) !== 0,
       resumes: (message.flags & Flag.RESUME) !== 0,
-      onceKey: head[5] ?? undefined,
+      onceKey: head[5],
       message,
     };
     dispatch(request, serving.gate, this);
@@ -191,7 +192,8 @@ function parseHead(head: unknown): CallHead {
     typeof head[1] === 'string' &&
     typeof head[2] === 'string'
   ) {
-    if (head[5] != null) checkOnceKey(head[5]);
+    // Only a map is a key. Anything else in its place is a further entry, which a receiver ignores.
+    if (head.length > 5) head[5] = isRecord(head[5]) ? checkedOnceKey(head[5]) : undefined;
     const timeoutMs: unknown = head[3];
     const timeoutFits = timeoutMs == null || (typeof timeoutMs === 'number' && timeoutMs >= 0);
     if (timeoutFits && (head[4] == null || isMetadata(head[4]))) return head as CallHead;

@@ -37,11 +37,12 @@ export function isIdempotencyKey(key: unknown): key is string {
   return typeof key === 'string' && KEY.test(key);
 }
 
-export function checkOnceKey(value: unknown): void {
-  if (isRecord(value) && typeof value.store === 'string' && Number.isFinite(value.until)) {
+export function checkedOnceKey(value: Record<string, unknown>): OnceKey {
+  if (typeof value.store === 'string' && Number.isFinite(value.until)) {
     const { key, series, number = 0 } = value;
     const isAutomatic = typeof series === 'string' && SERIES.test(series) && Number.isSafeInteger(number);
-    if (key === undefined ? isAutomatic : isIdempotencyKey(key) && series === undefined) return;
+    if (key === undefined ? isAutomatic : isIdempotencyKey(key) && series === undefined)
+      return value as unknown as OnceKey;
   }
   throw malformed("a call's key must have store and until, and either key or series");
 }

@@ -3,7 +3,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { z } from 'zod';
 import { fakeClock } from '../support/fake-clock.js';
 import { Flag } from '../support/raw-peer.js';
-import { AT_REST, failureOf, gate, id, issuer, startClient, startServer } from '../support/world.js';
+import { AT_REST, failureOf, id, issuer, startClient, startServer } from '../support/world.js';
 import { Bank, newBank, Overdrawn, PlainBank } from './bank.js';
 import { pauseNextRun, rawCaller, SERIES, startBank } from './scene.js';
 
@@ -273,24 +273,27 @@ describe('a server', () => {
     expect(bank.runs).toHaveLength(1920);
   });
 
-  it('does not start the method after an interceptor has given the record up', async () => {
-    const late = gate();
-    const interceptors = [
-      (_, next) => (
-        late.open(
-          Promise.resolve()
-            .then(() => undefined)
-            .then(() => undefined)
-            .then(next)
-            .catch(() => 'refused'),
-        ),
-        Promise.reject(new Error('no'))
-      ),
-    ];
-    const { alice, bank } = await startBank({ server: { interceptors } });
-    const { outcome } = await failureOf(alice.transfer('bob', 1n));
-    await late.opened;
-    expect(bank.runs.length).toBe(outcome === 'not-run' ? 0 : 1);
+  it('reads the shared heads of calls with the longest names', async () => {
+    const method = 'm'.repeat(256);
+    const Long = defineContract('S'.repeat(248), { [method]: { once: true } });
+    const server = await startServer({ onceStore: Object.assign(createMemoryOnceStore(), { id: 'i'.repeat(64) }) });
+    let runs = 0;
+    const ref = server.exportObject({ [method]: () => void runs++ }, { contract: Long, service: true });
+    const stub = (await startClient('alice')).stub(ref);
+    for (let n = 0; n < 5; n++) await stub[method]();
+    expect(runs).toBe(5);
+  });
+
+  it('does not start the method while the record that an interceptor gave up is being released', async () => {
+    const real = createMemoryOnceStore();
+    let next;
+    let late;
+    const claim = (asked) => ({ ...real.claim(asked), release: () => (late = failureOf(next())) });
+    const onceStore = { id: real.id, now: () => real.now(), claim, forget() {}, maintain() {} };
+    const interceptors = [(_, given) => ((next = given), Promise.reject(new Error('no')))];
+    const { alice, bank } = await startBank({ server: { onceStore, interceptors } });
+    expect(await failureOf(alice.transfer('bob', 1n))).toMatchObject({ outcome: 'not-run' });
+    expect([(await late).code, bank.runs]).toEqual(['INTERNAL', []]);
   });
 
   it("connects anew when the client's clock has drifted from the store's", async () => {

@@ -65,6 +65,19 @@ describe('an idempotencyKey', () => {
     expect(bank.runs).toHaveLength(1);
   });
 
+  it('tells apart arguments that JSON would confuse', async () => {
+    const { alice } = await withStore();
+    const values = [null, NaN, 0, -0, '0', 0n, [], {}, [undefined], [null], new Uint8Array(), '\ud800', '\ud801'];
+    await keyed(alice).transfer('bob', 1n, { value: Buffer.from('a') });
+    expect(await keyed(alice).transfer('bob', 1n, { value: new Uint8Array([97]) })).toMatchObject({ serial: 1 });
+    for (const [index, first] of values.entries()) {
+      const stub = keyed(alice, `key-${index}`);
+      await stub.transfer('bob', 1n, { value: first });
+      const others = values.slice(index + 1).map((value) => failureOf(stub.transfer('bob', 1n, { value })));
+      for (const error of await Promise.all(others)) expect(error.reason).toBe('key-reused');
+    }
+  });
+
   it('is refused when another service acts for the same caller', async () => {
     const { stubOf, bank } = await withStore({ exported: { actors: [id('shop'), id('other-shop')] } });
     const through = async (actor) => {

@@ -1,10 +1,13 @@
 import pg from 'pg';
 import { createPostgresStore } from 'securecall/postgres';
 import { expect, it } from 'vitest';
+import fixture from '../fixtures/once-records-v1.json' with { type: 'json' };
 import { hasPostgres } from '../support/postgres.js';
 import { describeWith } from '../support/programs.js';
 import { usePostgres } from './database.js';
+import { startBank } from './scene.js';
 import { keepsTheOnceStoreInterface } from './store-suite.js';
+import { expectStoredAnswers } from './stored-calls.js';
 
 describeWith('postgres', hasPostgres, 'the store in PostgreSQL', () => {
   const newDatabase = usePostgres();
@@ -89,6 +92,19 @@ describeWith('postgres', hasPostgres, 'the store in PostgreSQL', () => {
     await store.maintain();
     expect(await store.claim(claimOf(store))).toMatchObject({ state: 'answered', answer: Buffer.from([7]) });
     expect((await store.claim(claimOf(store, 'b'))).state).toBe('held');
+  });
+
+  it('opens tables of version 1 as the same store, and gives their answers', async () => {
+    const { newPool, query } = await newDatabase();
+    await query(fixture.tables.join(';'));
+    await query('INSERT INTO securecall_once_about VALUES ($1, $2)', [fixture.about.version, fixture.about.store]);
+    for (const { id, caller, fingerprint, holder, answer } of fixture.records) {
+      const insert = "INSERT INTO securecall_once VALUES ($1, $2, $3, $4, now() + '1 day', now(), decode($5, 'hex'))";
+      await query(insert, [id, caller, fingerprint, holder, answer]);
+    }
+    const onceStore = await createPostgresStore(newPool());
+    expect(onceStore.id).toBe(fixture.about.store);
+    await expectStoredAnswers(await startBank({ server: { onceStore } }));
   });
 
   it("refuses a later release's table, and leaves it alone", async () => {

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { messageOf } from '../../errors.js';
-import { refOf } from '../../index.js';
+import { refOf, withOptions } from '../../index.js';
 import { isRoundedByParsing } from '../../wire/node/exact-number.js';
 import { isStream } from '../../wire/values/is-stream.js';
 import { invalidArgument } from '../../support/options.js';
@@ -32,6 +32,8 @@ const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|[\d.eE+-]+/g;
 
 export function addCall(program: Command): void {
   addCallOptions(subcommand(program, 'call', 'call a method, and print its result as JSON', HELP))
+    .optionsGroup('Call:')
+    .option('--idempotency-key <key>', 'run a `once` method at most once for this key, and print its first answer')
     .usage('[options] <url> [service] <method> [json...]')
     .argument('<url>', URL_HELP)
     .argument('<method>', "the method's name")
@@ -39,13 +41,21 @@ export function addCall(program: Command): void {
     .action(call);
 }
 
-async function call(url: string, second: string, others: string[], options: CallOptions): Promise<void> {
+async function call(
+  url: string,
+  second: string,
+  others: string[],
+  options: CallOptions & { idempotencyKey?: string },
+): Promise<void> {
+  const { idempotencyKey } = options;
   const [object, words] = objectIn(url, [second, ...others]);
   const [method, texts] = [methodIn(words), words.slice(1)];
   const args: unknown[] = [];
   for (const [index, text] of texts.entries()) args.push(await argumentFrom(text, `argument ${index + 1}`));
   await withClient(options, async (client) => {
-    const result = await refOf(await lookUp(client, object, options)).invoke(method, args);
+    const stub = await lookUp(client, object, options);
+    const keyed = idempotencyKey === undefined ? stub : withOptions(stub, { idempotencyKey });
+    const result = await refOf(keyed).invoke(method, args);
     if (isStream(result)) for await (const item of result) await printJson(await toNotation(item));
     else if (result !== undefined || options.json) await printJson(await toNotation(result), options.json ? 0 : 2);
   });

@@ -59,6 +59,7 @@ function toJSON(reference: Reference): object {
     name: method,
     ...Object.fromEntries(listsOf(hints).map(([title, list]) => [title, list.map(({ constraint }) => constraint)])),
     idempotent: hints.idempotent,
+    ...(hints.once && { once: true }),
     signature: hints.signature,
     description: hints.description,
   });
@@ -83,7 +84,7 @@ function toLines(reference: Reference): string[] {
       );
       return [
         '',
-        `${method}${hints.signature ?? '()'}${hints.idempotent ? ', idempotent' : ''}`,
+        `${method}${hints.signature ?? '()'}${hints.idempotent ? ', idempotent' : ''}${hints.once ? ', once' : ''}`,
         ...(hints.description ? wrap('  ', hints.description.replace(/\s+/g, ' ')) : []),
         ...(lines.length > 0 ? lines : ['  no constraints']),
       ];

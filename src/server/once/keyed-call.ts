@@ -120,7 +120,7 @@ export class KeyedCall implements AnswerKeeper {
       this.ledger.running.set(asked.id, call);
       return call.stopped ? this.keep({ failure: failureOf(call.stopped, 'not-run') }) : run();
     }
-    if (call.stopped) return call.fail(undefined);
+    if (call.stopped) return this.#giveUp();
     if ('fingerprint' in found && (found.fingerprint ?? asked.fingerprint) !== asked.fingerprint)
       return call.refuse(KEY_REUSED);
     switch (found.state) {
@@ -175,13 +175,17 @@ export class KeyedCall implements AnswerKeeper {
   }
 
   #resume(run: () => void): void {
-    const { call, asked } = this;
     this.#admitAgain();
-    if (!call.stopped) return this.#withSlots(() => this.claim(run));
+    if (this.call.stopped) this.#giveUp();
+    else this.#withSlots(() => this.claim(run));
+  }
+
+  #giveUp(): void {
+    const { call, asked } = this;
     // The sendings of an automatic key are one call, so cancelling the last cancels the one that runs.
     const first = this.sending === 'repeat' ? this.ledger.running.get(asked.id) : undefined;
     const isOwn = first?.keeper instanceof KeyedCall && first.keeper.asked.fingerprint === asked.fingerprint;
-    if (isOwn && call.stopped.code === 'CANCELLED') first.abort(call.stopped, false);
+    if (isOwn && call.stopped?.code === 'CANCELLED') first.abort(call.stopped, false);
     call.fail(undefined);
   }
 

@@ -7,10 +7,9 @@ import type { ExportedMethod } from '../../exports/exported-object.js';
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { unpack } from '../../wire/codec.js';
 import { failureHead, parseFailure } from '../../wire/failure.js';
-import { toNotation, type Spelling } from '../../wire/node/write-notation.js';
 import { Flag } from '../../wire/protocol.js';
 import { scan } from '../../wire/scan.js';
-import type { Payload } from '../../wire/values/payload.js';
+import { dataOf, encode, type Payload } from '../../wire/values/payload.js';
 import type { ValueSettings } from '../../wire/values/settings.js';
 import { pack } from '../../wire/writer.js';
 
@@ -30,12 +29,6 @@ const Stored = { RESULT: 0, FAILURE: 1 } as const;
 const HEADER_BYTES = 3;
 const MAX_FAILURE_DEPTH = 16;
 const NO_BYTES = new Uint8Array(0);
-const DATA_ONLY: Spelling = {
-  keepsUndefined: false,
-  attachment() {
-    throw invalidArgument('a call with an idempotency key can take only data: no stream, callback or remote object');
-  },
-};
 
 const requesters = new WeakMap<Proof, WeakMap<ExportedMethod, Requester>>();
 
@@ -59,15 +52,28 @@ export function idOfChosenKey({ scope }: Requester, key: string): string {
 /** The same for equal arguments, whichever carrier brought them and in whatever order their fields stand. */
 export function fingerprintOf({ fingerprint }: Requester, args: readonly unknown[], values: ValueSettings): string {
   const given = args.slice(0, args.findLastIndex((arg) => arg !== undefined) + 1);
-  return digest([fingerprint, toNotation(given, 'args', values, DATA_ONLY)]);
+  const payload = encode(given, 'args', values);
+  if (payload.attachments)
+    throw invalidArgument('a call with an idempotency key can take only data: no stream, callback or remote object');
+  const asked = createHash('sha256')
+    .update(fingerprint)
+    .update(pack(canonical(dataOf(payload))))
+    .digest('base64url');
+  payload.buffer?.release();
+  return asked;
 }
 
 function digest(parts: readonly unknown[]): string {
-  return createHash('sha256').update(JSON.stringify(parts, withSortedKeys)).digest('base64url');
+  return createHash('sha256').update(JSON.stringify(parts)).digest('base64url');
 }
 
-function withSortedKeys(_: string, value: unknown): unknown {
-  return isRecord(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
+/** Sorts the fields of decoded data, drops those that are `undefined`, and takes a Buffer for its bytes. */
+function canonical(data: unknown): unknown {
+  if (Array.isArray(data)) return data.map(canonical);
+  if (!isRecord(data) || data instanceof Uint8Array) return data;
+  if (Array.isArray(data.$) && data.$[0] === 'buffer') return data.$[1];
+  const fields = Object.entries(data).filter(([, value]) => value !== undefined);
+  return { fields: fields.sort(([a], [b]) => (a < b ? -1 : 1)).map(([key, value]) => [key, canonical(value)]) };
 }
 
 /** Gives bytes of their own, since an encoded value shares a large buffer with others. */
