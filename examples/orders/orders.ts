@@ -16,9 +16,8 @@ class OrderService {
   ) {}
 
   async place(cart: Cart): Promise<Order> {
-    const { asCaller, signal } = currentCall();
     const { sql, undo } = transaction();
-    const stock = asCaller(this.stock, { audience: 'stock' });
+    const stock = currentCall().asCaller(this.stock, { audience: 'stock' });
     const order = { id: randomUUID(), ...cart };
 
     // The undo comes first, because a reservation whose call failed may still have been made.
@@ -29,8 +28,6 @@ class OrderService {
     );
     await stock.reserve(order.id, cart.item, cart.quantity);
     await sql`INSERT INTO orders ${sql({ tenant: tenant(), ...order })}`;
-    // Without this check, the order of a user who has left by now would be committed.
-    signal.throwIfAborted();
     return order;
   }
 
