@@ -39,10 +39,10 @@ export async function overload({ quick, peers }) {
   const rows = [];
   const chosen = SCENES.filter(({ system }) => !peers || peers.includes(system));
   for (const scene of quick ? chosen.slice(0, 2) : chosen) {
-    const measureCapacity = async (heavy) => (await heavy('closedLoop', ms / 10), heavy('closedLoop', ms / 3));
-    const capacity = await staged(scene, connections, measureCapacity);
     for (const load of quick ? [2] : scene.loads) {
       const row = await staged(scene, connections, async (heavy, light, prober) => {
+        await heavy('closedLoop', ms / 10);
+        const capacity = await heavy('closedLoop', ms / 3);
         const offer = (caller, perSecond) => caller?.('openLoop', { perSecond, settleMs, ms });
         const [many, few, probes] = await Promise.all([
           offer(heavy, load * capacity),
@@ -51,9 +51,15 @@ export async function overload({ quick, peers }) {
         ]);
         const shareOf = (times) => times.length / ((capacity * ms) / 1000);
         const inTime = many.filter((time) => time !== null && time <= DEADLINE_MS);
-        return { offered: shareOf(many), inTime: shareOf(inTime), lightMs: slowest(few), probeMs: slowest(probes) };
+        return {
+          capacity,
+          offered: shareOf(many),
+          inTime: shareOf(inTime),
+          lightMs: slowest(few),
+          probeMs: slowest(probes),
+        };
       });
-      rows.push({ title: scene.title, capacity, ...row });
+      rows.push({ title: scene.title, ...row });
     }
   }
   return rows;

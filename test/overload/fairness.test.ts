@@ -84,6 +84,7 @@ describe('a long batch', () => {
       waits.push(ran.lastIndexOf('alice') - before);
     }
     expect(Math.max(...waits)).toBeLessThan(150);
+    expect(ran.lastIndexOf('alice')).toBeLessThan(400);
     expect((await Promise.all(answers)).filter((answer) => !('result' in answer))).toEqual([]);
     expect(ran.filter((label) => label !== 'alice')).toEqual(range(600));
     await expect.poll(() => server.stats()).toMatchObject(AT_REST);
