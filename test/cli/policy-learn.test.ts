@@ -2,7 +2,7 @@ import { gzipSync } from 'node:zlib';
 import { pino } from 'pino';
 import { describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
-import { mayDelegate, startGateway, startLedger, stubOf } from '../delegation/scene.js';
+import { mayDelegate, startGateway, startLedger, stubOf } from '../credentials/grants/scene.js';
 import { policyWith, verdict } from '../policy/files.js';
 import { id, issuer } from '../support/world.js';
 import { HOSTILE, securecall, start, UNPRINTABLE, write } from './command.js';

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:tls';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { hasHybridGroup } from '../../src/transport/node/post-quantum.js';
-import { ADDRESSES, Bank, hasMoreLoopback, HOST, startReplica } from '../services/replicas.js';
+import { ADDRESSES, Bank, hasMoreLoopback, HOST, startReplica } from '../client/replicas.js';
 import { pki, startServer } from '../support/world.js';
 import { CA, flagsFor, securecall, start, write } from './command.js';
 

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { serveHttp } from '../http/caller.js';
+import { serveHttp } from '../server/http/caller.js';
 import { CA, flagsFor, securecall, write } from './command.js';
 
 it('sends an argument exactly as it was written, or not at all', async () => {

@@ -264,7 +264,7 @@ it('gives every option and flag a meaning', () => {
   expect(rows.filter(({ kind }) => ['Option', 'Flag'].includes(kind)).filter(isBare)).toEqual([]);
 });
 
-// test/limits/manual.test.ts has the limits of connections and servers.
+// limits.test.ts has the limits of connections and servers.
 describe('the defaults', () => {
   const defaultOf = (section: string, name: string) =>
     rows.find((row) => row.section === section && row.names.includes(name))?.cells.Default;

@@ -6,7 +6,7 @@ import { createTestIssuer } from 'securecall/testing';
 import { describe, expect, it } from 'vitest';
 import { mayBeCutOff } from '../../src/policy/cut-off.js';
 import { parsePolicy } from '../../src/policy/parse.js';
-import { follow, mayDelegate, startGateway, startLedger, stubOf, watch } from '../delegation/scene.js';
+import { follow, mayDelegate, startGateway, startLedger, stubOf, watch } from '../credentials/grants/scene.js';
 import { recordingLogger } from '../support/logs.js';
 import { failureOf, id, issuer, mirror, startClient, startServer } from '../support/world.js';
 import { policyWith, verdict } from './files.js';

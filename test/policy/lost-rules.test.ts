@@ -1,7 +1,7 @@
 // Ways in which a policy file could load, and yet guard nothing.
 import { loadPolicy } from 'securecall';
 import { describe, expect, it } from 'vitest';
-import { recordingLogger, workshop } from '../certificates/workshop.js';
+import { recordingLogger, workshop } from '../credentials/certificates/workshop.js';
 import { failureOf, id, startClient, startServer } from '../support/world.js';
 
 const { write } = workshop();

@@ -9,8 +9,8 @@ import {
   loadTrust,
 } from 'securecall';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { altNames, ca, certificate, der, dns, nameOf, uri } from '../certificates/mint.js';
-import { httpCaller } from '../http/caller.js';
+import { altNames, ca, certificate, der, dns, nameOf, uri } from '../credentials/certificates/mint.js';
+import { httpCaller } from '../server/http/caller.js';
 import { recordingLogger } from '../support/logs.js';
 import { id, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
 import { policyWith, verdict } from './files.js';

@@ -1,6 +1,6 @@
 import { byReference } from 'securecall';
 import { describe, expect, it } from 'vitest';
-import { follow, startLedger, stubOf } from '../delegation/scene.js';
+import { follow, startLedger, stubOf } from '../credentials/grants/scene.js';
 import { recordingLogger } from '../support/logs.js';
 import { id, mirror, startServer } from '../support/world.js';
 import { policyWith, verdict } from './files.js';

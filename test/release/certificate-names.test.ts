@@ -1,7 +1,7 @@
 // Release 0.1 takes a certificate for all of its names, and gives up on a server that reports any other list.
 import { ClientMinPrincipal, loadTrust } from 'securecall';
 import { expect, it } from 'vitest';
-import { altNames, ca, certificate, leaf, uri } from '../certificates/mint.js';
+import { altNames, ca, certificate, leaf, uri } from '../credentials/certificates/mint.js';
 import { describeWithRelease, version } from '../support/release.js';
 import { failureOf, mirror, pki, startServer } from '../support/world.js';
 

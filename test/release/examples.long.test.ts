@@ -5,7 +5,7 @@ import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
-import { send } from '../deployment/http.js';
+import { send } from '../server/connections/http.js';
 import { built, install } from '../support/built.js';
 import { describeEachRelease, version } from '../support/release.js';
 

@@ -6,7 +6,7 @@ import { promisify } from 'node:util';
 import { loadIdentity, loadTrust, RemoteRef } from 'securecall';
 import { expect, it } from 'vitest';
 import { folder, securecall } from '../cli/command.js';
-import { startRecorder } from '../delegation/scene.js';
+import { startRecorder } from '../credentials/grants/scene.js';
 import { rawClient } from '../support/raw-peer.js';
 import { describeEachRelease, version } from '../support/release.js';
 import { id, issuer, mirror, startClient, startServer } from '../support/world.js';

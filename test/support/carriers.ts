@@ -1,6 +1,6 @@
 // One way to call a service over each carrier, for the promises that hold on both.
 import { describe } from 'vitest';
-import { httpCaller, serveHttp } from '../http/caller.js';
+import { httpCaller, serveHttp } from '../server/http/caller.js';
 import { startClient } from './world.js';
 
 /** Each gives `call(method, ...args)`, which resolves to `{ result }` or `{ items }`, with `error` if the call failed. */

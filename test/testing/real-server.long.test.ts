@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { AuthenticationPermission, createClient, currentCall } from 'securecall';
 import { assertClientPromise, assertServerPromise, BrokenPromiseError } from 'securecall/testing';
 import { expect, it } from 'vitest';
-import { bearer, httpCaller } from '../http/caller.js';
+import { bearer, httpCaller } from '../server/http/caller.js';
 import { policyWith } from '../policy/files.js';
 import { id, identityOf, issuer, pki, startClient, startServer } from '../support/world.js';
 

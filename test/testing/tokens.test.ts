@@ -1,6 +1,6 @@
 import { createTestIssuer } from 'securecall/testing';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { mayDelegate, startGateway, startLedger, stubOf } from '../delegation/scene.js';
+import { mayDelegate, startGateway, startLedger, stubOf } from '../credentials/grants/scene.js';
 import { connect, failureOf, id, issuer, mirror } from '../support/world.js';
 
 it('a test pair with a token calls as its subject, and fails with a bad one', async () => {
