@@ -48,8 +48,11 @@ export interface MethodDefinition extends CallbackDefinition {
   readonly description?: string;
 }
 
+/** While the compiler infers the types of a `resume`, it would take a method's other keys for misspelt ones. */
+type OtherKeys = { readonly [K in Exclude<keyof MethodDefinition, 'stream' | 'args' | 'resume'>]?: unknown };
+
 /** Gives the parameters of each `resume` their types, which the compiler finds in the `stream` and `args` beside it. */
-export type ResumeTypes<Items, Args> = { readonly [K in keyof Items]: { readonly stream?: Items[K] } } & {
+export type ResumeTypes<Items, Args> = { readonly [K in keyof Items]: OtherKeys & { readonly stream?: Items[K] } } & {
   readonly [K in keyof Args]: {
     readonly args?: Args[K];
     readonly resume?: (

@@ -11,8 +11,10 @@ import { promisify } from 'node:util';
 import { gzipSync } from 'node:zlib';
 import { transform } from 'esbuild';
 import fc from 'fast-check';
+import pg from 'pg';
 import postgres from 'postgres';
 import * as securecall from 'securecall';
+import { createPostgresStore } from 'securecall/postgres';
 import * as testing from 'securecall/testing';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { parse } from 'yaml';
@@ -22,7 +24,7 @@ import { recordingLogger } from '../support/logs.js';
 import { startProvider } from '../support/oidc.js';
 import { hasPostgres, startPostgres } from '../support/postgres.js';
 import { describeWith } from '../support/programs.js';
-import { id, identityOf, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
+import { gate, id, identityOf, issuer, mirror, pki, startClient, startServer } from '../support/world.js';
 import { blocksOf } from './markdown.js';
 
 const { AuthenticationPermission, clientCredentials, defineContract, loadPolicy } = securecall;
@@ -96,10 +98,10 @@ function reader(guide) {
     return code;
   }
 
-  /** Runs a block with these further names, and gives the constants that it declares. */
+  /** Runs a block with these further names, and gives the constants and functions that it declares. */
   async function run(piece, names = {}, changes = {}) {
     const source = inFolder(await text(piece, changes)).replace(/^import .*/gm, '');
-    const declared = [...source.matchAll(/^const (\w+)/gm)].map((match) => match[1]);
+    const declared = [...source.matchAll(/^(?:const|async function\*?) (\w+)/gm)].map((match) => match[1]);
     const { code } = await transform(source, { loader: 'ts' });
     const scope = { ...common, ...names };
     const body = `return (async () => { ${code}; return { ${declared.join()} }; })();`;
@@ -367,4 +369,79 @@ it('serves and shuts down as the guide to deployment says', async () => {
   await handlers.SIGTERM();
   expect(readyInPause).toEqual([false]);
   await expect(bank.rates()).rejects.toMatchObject({ outcome: 'not-run' });
+});
+
+describe('the guide to failures and overload', () => {
+  it('tells a transfer that may have run from one that has not', async () => {
+    const { run } = reader('failures-and-overload');
+    const server = await startServer();
+    const transfer = () => new Promise(() => void server.close({ graceMs: 0 }));
+    server.exportObject({ ...new BankService(), transfer }, { contract: Bank, service: true });
+    const bank = await bankAt(server, 'alice');
+
+    expect(await run('const status', { bank })).toEqual({ status: 'check the statement' });
+    await expect(run('const status', { bank })).rejects.toMatchObject({ outcome: 'not-run' });
+  });
+
+  describeWith('PostgreSQL', hasPostgres, 'with two replicas', () => {
+    async function startLedger(serverChanges = {}) {
+      const { run, servers } = reader('failures-and-overload');
+      const cluster = await startPostgres();
+      onTestFinished(cluster.stop);
+      await cluster.query('CREATE TABLE entries (seq serial PRIMARY KEY, cents integer)');
+      const { Ledger } = await run('defineContract');
+      async function startReplica() {
+        const database = { 'postgres://localhost/ledger': cluster.url };
+        const store = await run('new pg.Pool', { pg, createPostgresStore }, database);
+        onTestFinished(() => store.pool.end());
+        const names = { Ledger, ...store, ...(await run('function* entries', store)) };
+        await run('maxQueueMs', { ...names, identity: await identityOf('ledger') }, serverChanges);
+      }
+      await startReplica();
+      await startReplica();
+      const urls = Object.fromEntries(servers.map((each, at) => [`wss://ledger-${at + 1}.internal:1099`, urlOf(each)]));
+      const startCaller = async () => run('waitForReady', { Ledger, client: await startClient('alice') }, urls);
+      return { run, servers, cluster, startCaller };
+    }
+
+    it('posts an invoice once, although its caller restarts and a replica goes', async () => {
+      const { run, servers, startCaller } = await startLedger();
+      expect(await run('idempotencyKey', await startCaller())).toEqual({ seq: 1 });
+      await servers[0]!.close();
+      const restarted = await startCaller();
+
+      expect(await run('idempotencyKey', restarted)).toEqual({ seq: 1 });
+      expect(await restarted.ledger.balance()).toBe(500);
+    });
+
+    it('reads each entry once, although the replica that sends them closes', async () => {
+      const { run, servers, cluster, startCaller } = await startLedger();
+      await cluster.query('INSERT INTO entries (cents) SELECT 1 FROM generate_series(1, 10000)');
+      const read: number[] = [];
+      let closing;
+      function log(seq) {
+        if (read.push(seq) === 1) closing = servers.find((each) => each.stats().streams > 0)!.close({ graceMs: 0 });
+      }
+      await run('for await', { ...(await startCaller()), console: { log } });
+      await closing;
+
+      expect(read).toEqual(Array.from({ length: 10_000 }, (_, index) => index + 1));
+    });
+
+    it('refuses a call that finds no free slot in time', async () => {
+      const changes = { 'maxQueueMs: 500': 'maxQueueMs: 20', 'concurrency: 10': 'concurrency: 1' };
+      const { servers, cluster, startCaller } = await startLedger(changes);
+      const locker = new pg.Client(cluster.url);
+      await locker.connect();
+      await locker.query('BEGIN; LOCK TABLE entries');
+      const { replicas } = await startCaller();
+      const refused = gate();
+      const calls = [1, 2, 3].map(() => replicas.balance().catch(refused.open));
+
+      expect(await refused.opened).toMatchObject({ reason: 'overloaded', outcome: 'not-run' });
+      expect(servers.some((each) => each.stats().shedCalls)).toBe(true);
+      await locker.end();
+      expect(await Promise.all(calls)).toContain(0);
+    });
+  });
 });
