@@ -6,12 +6,13 @@ import { growth } from './growth.mjs';
 import { http } from './http.mjs';
 import { once } from './once.mjs';
 import { overload } from './overload.mjs';
+import { release } from './release.mjs';
 import { replicas } from './replicas.mjs';
 import { tables } from './report.mjs';
 import { speed } from './speed.mjs';
 import { users } from './users.mjs';
 
-const works = { ...speed, http, ...growth, ...once, overload, ...replicas, ...users };
+const works = { ...speed, http, ...growth, ...once, overload, ...replicas, ...users, release };
 const options = { quick: { type: 'boolean' }, peers: { type: 'string' } };
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
 const { quick = false } = values;
@@ -37,12 +38,11 @@ const page = `${import.meta.dirname}/../docs/performance.md`;
 const style = { ...(await resolveConfig(page)), parser: 'markdown' };
 console.log(await format(tables(results), style));
 if (quick) console.log('A quick run only shows that the benchmark works. Its figures mean nothing.');
-else if (!plan.peers && positionals.length === 0) await publish(process.versions.node.split('.')[0]);
+else if (!plan.peers && positionals.length === 0) await publish();
 
-async function publish(major) {
-  const [begin, end] = [`<!-- node-${major} -->`, `<!-- /node-${major} -->`];
+async function publish() {
+  const [begin, end] = ['<!-- figures -->', '<!-- /figures -->'];
   const [before, rest] = readFileSync(page, 'utf8').split(begin);
-  if (rest === undefined) return console.log(`docs/performance.md has no section for Node ${major}.`);
   const section = [begin, tables(results), end].join('\n\n');
   writeFileSync(page, await format(before + section + rest.split(end)[1], style));
 }

@@ -14,12 +14,12 @@ export const credentials = {
 };
 for (const name of ['server', 'client', 'gateway']) credentials[name] = await pki.issue(name);
 
-export async function startWorker(peer, role) {
+export async function startWorker(peer, role, folder = import.meta.dirname) {
   const profile = process.env.BENCH_PROFILE;
   const flags = profile
     ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${peer}-${role}.cpuprofile`]
     : [];
-  const child = fork(`${import.meta.dirname}/worker.mjs`, [peer], {
+  const child = fork(`${folder}/worker.mjs`, [peer], {
     execArgv: ['--expose-gc', ...flags],
     signal: AbortSignal.timeout(MAX_LIFE_MS),
   });
@@ -32,12 +32,13 @@ export async function startWorker(peer, role) {
   return Object.assign(ask, { stop: () => (child.connected && child.disconnect(), exited) });
 }
 
-/** Runs `task` with a server process and a connected client process for each of these peers. */
+/** Runs `task` with a server process and a connected client process for each peer: a name, or `{ peer, folder }`. */
 export async function withPairs(peers, task) {
   const pairs = [];
   try {
-    for (const peer of peers) {
-      const [server, client] = await Promise.all(['server', 'client'].map((role) => startWorker(peer, role)));
+    for (const entry of peers) {
+      const { peer, folder } = typeof entry === 'string' ? { peer: entry } : entry;
+      const [server, client] = await Promise.all(['server', 'client'].map((role) => startWorker(peer, role, folder)));
       const pair = { peer, server, client };
       pairs.push(pair);
       pair.operations = await client('connect', credentials, await server('serve', credentials));

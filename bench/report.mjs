@@ -2,10 +2,10 @@
 import { cpus } from 'node:os';
 import { figure, ratio } from './figures.mjs';
 import { HTTP_PEERS, HTTP_WORKS } from './http.mjs';
+import { growthRows, measureRows } from './measures.mjs';
 import { OVERLOAD_COLUMNS, overloadRows } from './overload.mjs';
 import { median, ratioOf } from './rounds.mjs';
 import { LIBRARIES } from './speed.mjs';
-import { growthRows, targetRows } from './targets.mjs';
 
 const NAMES = {
   capnweb: "Cap'n Web",
@@ -55,7 +55,7 @@ export function tables(results) {
     ),
     ...httpTable(results),
     ...table(OVERLOAD_COLUMNS, overloadRows(results)),
-    ...table(['Measure', 'Result', 'Target'], targetRows(results)),
+    ...table(['Measure', 'Result'], measureRows(results)),
     ...table(['Ten times as many', 'Time to set up', 'Time of a call'], growthRows(results)),
   ].join('\n\n');
 }
