@@ -8,7 +8,7 @@ import type { Report } from './thrown.js';
 export type RequestKey = OnceKey | { readonly key: string; readonly store?: undefined; readonly until?: undefined };
 
 /** An encoded result, or a failure. */
-export type Answer = { readonly failure?: undefined; readonly payload: Payload } | Report;
+export type KeptAnswer = { readonly failure?: undefined; readonly payload: Payload } | Report;
 
 /** Stands between one call of a `once` method and its answer. */
 export interface AnswerKeeper {
@@ -23,7 +23,7 @@ export interface AnswerKeeper {
   /** Encodes a result so that any carrier can send it. Throws if it cannot be stored. */
   encode(result: unknown): Payload;
   /** Stores how the call ended, and then answers it. */
-  keep(answer: Answer): void;
+  keep(answer: KeptAnswer): void;
 }
 
 export const NOT_ONCE: Refusal = {

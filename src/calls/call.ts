@@ -26,7 +26,7 @@ export interface StreamEnds {
 }
 
 /** The admitted caller on whom a call, and all that follows from it, depends. */
-export interface Standing {
+export interface CallerStanding {
   /** What the other end of the connection has proved. */
   readonly peerPrincipals: readonly string[];
   /** Why that caller would be refused now. */
@@ -38,7 +38,7 @@ export interface Call {
   /** Whether this end serves it. */
   readonly isIncoming: boolean;
   readonly inherited: Inherited;
-  readonly standing: Standing;
+  readonly standing: CallerStanding;
   readonly values: ValueSettings;
   /** At the caller: the contract of the objects in the result. */
   readonly returns?: Contract | undefined;

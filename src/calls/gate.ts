@@ -1,12 +1,12 @@
 import type { Login } from '../access/login.js';
 import type { ExportedMethod, ExportedObject } from '../exports/exported-object.js';
 import type { Refusal } from '../wire/failure.js';
-import type { Standing } from './call.js';
+import type { CallerStanding } from './call.js';
 import type { Runtime } from './runtime.js';
 import type { Metadata } from './scope.js';
 
 /** A call that goes on after its admission, and so is admitted again from time to time. */
-export interface Watched extends Standing {
+export interface Watched extends CallerStanding {
   readonly isOver: boolean;
   lapsed(why: Refusal): void;
 }

@@ -12,12 +12,12 @@ import type { Timed } from '../support/deadlines.js';
 import { SHUTTING_DOWN, errorOf, failureOf, INTERNAL_ERROR, READER_LEFT, type Refusal } from '../wire/failure.js';
 import type { Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
-import type { Answer, AnswerKeeper, RequestKey } from './answer-keeper.js';
+import type { KeptAnswer, AnswerKeeper, RequestKey } from './answer-keeper.js';
 import type { Attachment, Call, StreamEnds } from './call.js';
 import { CallView } from './current-call.js';
 import type { Gate, Watched } from './gate.js';
 import type { CallObserver } from './observer.js';
-import type { Metadata, ParentCall, Scope } from './scope.js';
+import type { Metadata, ParentCall, CallScope } from './scope.js';
 import { isRefusal, report, type Report } from './thrown.js';
 
 /** All that is read of a call before it is admitted. */
@@ -69,8 +69,19 @@ export const DEADLINE_PASSED: Refusal = {
 };
 const CALL_OVER: Refusal = { code: 'CANCELLED', reason: 'call-ended', message: 'the call that it came with has ended' };
 
+/** The states of a call, in the order in which it passes through them. */
+type CallState =
+  /** The caller is waiting for an answer. */
+  | 'pending'
+  /** The caller has had an answer or wants none, but the method may still be running. */
+  | 'answered'
+  /** The method has returned or will never run, but streams of the result may still be open. */
+  | 'returned'
+  /** The streams of the result have ended too. */
+  | 'over';
+
 /** A call that was admitted, from then until its method has returned and the streams of its result have ended. */
-export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
+export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed {
   readonly isIncoming = true;
   readonly call = this;
   readonly standing = this;
@@ -83,11 +94,9 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   place = -1;
   /** The memory that its arguments take. */
   weight = 0;
-  /** Whether the method has begun. */
+  /** Whether the method has begun. This is no state, since a call can pass through every state without running. */
   started = false;
-  /** Whether the caller has had its answer, or wants none. */
-  answered = false;
-  /** Why it was cut short. */
+  /** Why the call was cut short, which can happen in any state. */
   stopped: Refusal | undefined;
   observer: CallObserver | undefined;
   scheduled: Scheduled | undefined;
@@ -101,8 +110,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   unitOfWork: StreamEnds | undefined;
   /** How many streams of its result are open. */
   resultStreams = 0;
-  #returned = false;
-  #finished = false;
+  #state: CallState = 'pending';
   #attachments: Set<Attachment> | undefined;
   #dependents: Set<Abortable> | undefined;
   #controller: AbortController | undefined;
@@ -176,7 +184,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
     const controller = new AbortController();
     const unsubscribe = this.gate.onDraining?.(() => this.run(() => controller.abort(errorOf(SHUTTING_DOWN, 'ran'))));
     this.#draining = { signal: controller.signal, unsubscribe };
-    if (this.#finished && !this.#attachments?.size) unsubscribe?.();
+    if (this.isOver && !this.#attachments?.size) unsubscribe?.();
     return controller.signal;
   }
 
@@ -185,12 +193,16 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
     return (this.#dependents ??= new Set());
   }
 
+  get answered(): boolean {
+    return this.#state !== 'pending';
+  }
+
   get hasReturned(): boolean {
-    return this.#returned;
+    return this.#state === 'returned' || this.#state === 'over';
   }
 
   get isOver(): boolean {
-    return this.#finished;
+    return this.#state === 'over';
   }
 
   problem(): Refusal | undefined {
@@ -274,7 +286,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   }
 
   /** Ends a `once` call with what its keeper has stored or found. */
-  reply(answer: Answer): void {
+  reply(answer: KeptAnswer): void {
     try {
       if (answer.failure) this.#answer(answer);
       else if (!this.answered) this.send(this.responder.convert(this, answer.payload));
@@ -345,7 +357,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
 
   #answer(failed: Report | undefined, tellCaller = true): void {
     if (this.answered) return;
-    this.answered = true;
+    this.#state = 'answered';
     this.gate.runtime.deadlines.remove(this);
     if (!failed) return;
     this.observer?.failed(failed);
@@ -355,7 +367,7 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   }
 
   #return(): void {
-    this.#returned = true;
+    if (!this.isOver) this.#state = 'returned';
     const { scheduled } = this;
     this.scheduled = undefined;
     scheduled?.leave();
@@ -363,8 +375,8 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
   }
 
   #finishIfDone(): void {
-    if (!this.#returned || this.resultStreams > 0 || this.#finished) return;
-    this.#finished = true;
+    if (this.#state !== 'returned' || this.resultStreams > 0) return;
+    this.#state = 'over';
     if (this.#attachments) for (const each of [...this.#attachments]) if (each.isStream) each.abort(CALL_OVER);
     // What it exported outlives it, and must not keep memory that is no longer counted.
     if (this.#attachments?.size) this.metadata = this.#view = undefined;
@@ -377,8 +389,8 @@ export class IncomingCall implements Call, Watched, Scope, ParentCall, Timed {
 
   /** The arguments are kept for `authorize` for as long as what came or went with the call is held. */
   #freeIfDone(): void {
-    if (this.#finished && !this.#attachments?.size) this.#draining?.unsubscribe?.();
-    if (!this.#finished || (this.method.authorizers.length > 0 && this.#attachments?.size)) return;
+    if (this.isOver && !this.#attachments?.size) this.#draining?.unsubscribe?.();
+    if (!this.isOver || (this.method.authorizers.length > 0 && this.#attachments?.size)) return;
     this.responder.freed(this.weight);
     this.weight = 0;
   }

@@ -15,10 +15,10 @@ import { encode, type Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import { isError } from '../wire/values/realms.js';
 import { pack } from '../wire/writer.js';
-import type { Attachment, Call, Standing } from './call.js';
+import type { Attachment, Call, CallerStanding } from './call.js';
 import type { CallObserver } from './observer.js';
 import { DEFAULT_TIMEOUT_MS, type Runtime } from './runtime.js';
-import type { Metadata, ParentCall, Scope } from './scope.js';
+import type { Metadata, ParentCall, CallScope } from './scope.js';
 import { annotate, errorFrom, markDownstream } from './thrown.js';
 
 const TAKEN_BACK: Refusal = { code: 'CANCELLED', reason: 'call-ended', message: 'the call that it came with failed' };
@@ -36,7 +36,7 @@ export interface CallOrigin {
 }
 
 /** A call's metadata: the client's, then what the call being served passes on, and then the stub's own. */
-export function metadataOf(stub: StubState, defaults: Metadata, scope: Scope | undefined): Metadata {
+export function metadataOf(stub: StubState, defaults: Metadata, scope: CallScope | undefined): Metadata {
   const own = stub.options.metadata;
   const passedOn = stub.terms.isFromCaller ? undefined : scope?.call?.propagated;
   const all = passedOn && { ...defaults, ...passedOn, ...own };
@@ -83,10 +83,10 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     readonly method: string,
     readonly metadata: Metadata,
     private readonly defaults: CallOptions,
-    private readonly scope: Scope | undefined,
+    private readonly scope: CallScope | undefined,
   ) {}
 
-  abstract readonly standing: Standing;
+  abstract readonly standing: CallerStanding;
   /** The rules for the objects that it sends, and for the references that it gets. */
   protected abstract readonly outer: Inherited;
   protected abstract dispatch(): void;

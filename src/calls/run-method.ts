@@ -101,10 +101,10 @@ function checked(call: IncomingCall, result: unknown): unknown {
   return checking;
 }
 
-type Step<T> = (call: IncomingCall, value: T) => void;
+type CallStep<T> = (call: IncomingCall, value: T) => void;
 
 /** Only a value that is really async is waited for. The others cost no promise, and so calls start in order. */
-function whenReady<T>(call: IncomingCall, value: MaybeAsync<T>, next: Step<T>): void {
+function whenReady<T>(call: IncomingCall, value: MaybeAsync<T>, next: CallStep<T>): void {
   if (!isThenable(value)) return next(call, value);
   Promise.resolve(value).then(
     (ready) => attempt(call, ready, next),
@@ -112,7 +112,7 @@ function whenReady<T>(call: IncomingCall, value: MaybeAsync<T>, next: Step<T>): 
   );
 }
 
-function attempt<T>(call: IncomingCall, value: T, step: Step<T>): void {
+function attempt<T>(call: IncomingCall, value: T, step: CallStep<T>): void {
   try {
     step(call, value);
   } catch (error) {

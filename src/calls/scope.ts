@@ -19,14 +19,14 @@ export interface ParentCall {
 }
 
 /** What surrounds the code that is running: the call that it serves, and the `constrained` blocks that it is in. */
-export interface Scope extends Ambient {
+export interface CallScope extends Ambient {
   readonly call: ParentCall | undefined;
 }
 
 /** Carries a scope across `await`. */
 export interface Scopes {
-  getStore(): Scope | undefined;
-  run<T>(scope: Scope | undefined, task: () => T): T;
+  getStore(): CallScope | undefined;
+  run<T>(scope: CallScope | undefined, task: () => T): T;
   capture(): AsyncContext;
 }
 

@@ -27,14 +27,14 @@ export interface ConnectionOptions extends CredentialOptions, JsonOption {
   timeout?: number;
 }
 
-export interface ClientOptions extends ConnectionOptions {
+export interface ClientFlags extends ConnectionOptions {
   registry?: string[];
   allowPlaintext?: boolean;
   connectTo?: string[];
   policy?: string;
 }
 
-export interface CallOptions extends ClientOptions {
+export interface CallFlags extends ClientFlags {
   require?: string[];
   prefer?: string[];
   delegateTo?: string[];
@@ -71,7 +71,7 @@ export function addCallOptions(command: Command): Command {
     .option('--delegate-to <pattern>', 'let these servers make calls on your behalf; repeatable', collect);
 }
 
-export async function withClient(options: CallOptions, use: (client: Client) => Promise<void>): Promise<void> {
+export async function withClient(options: CallFlags, use: (client: Client) => Promise<void>): Promise<void> {
   const { connectTo, delegateTo } = options;
   const client = createClient({
     numericSubject: true,
@@ -134,7 +134,7 @@ export async function referencesOf(client: Client, stub: Stub): Promise<readonly
 }
 
 /** `--require` and `--prefer` are about the object, and do not bind the lookup. */
-export async function lookUp(client: Client, { url, service }: ObjectAddress, options: CallOptions): Promise<Stub> {
+export async function lookUp(client: Client, { url, service }: ObjectAddress, options: CallFlags): Promise<Stub> {
   // It would pass for a bare name, and go to another registry than the one that was meant.
   if (/^[^/@]*:\d+\//.test(url)) throw invalidArgument(`a URL starts with two slashes; write ${quoted(`//${url}`)}`);
   const constraints = { require: options.require?.map(constraintFrom), prefer: options.prefer?.map(constraintFrom) };

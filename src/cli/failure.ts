@@ -1,5 +1,5 @@
 import { messageOf, RemoteError, type ErrorCode } from '../errors.js';
-import { wrap } from '../support/wrap.js';
+import { wrap } from '../support/text.js';
 import { summaryOf } from '../wire/issues.js';
 import { remark, safeJson } from './output.js';
 

@@ -1,7 +1,7 @@
 import type { TokenHolder } from '../access/outbound.js';
 import { withCheckedResult } from '../calls/checked-results.js';
 import { metadataOf, type OutgoingCall } from '../calls/outgoing-call.js';
-import type { Metadata, Scope } from '../calls/scope.js';
+import type { Metadata, CallScope } from '../calls/scope.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../constraints/sourced.js';
 import type { SecureCallContext } from '../negotiation/context.js';
 import { handshakeNotes } from '../negotiation/explanation.js';
@@ -105,7 +105,13 @@ export class ClientCore implements Invoker {
     return checksResults ? withCheckedResult(answer, stub, method, this.settings.logger) : answer;
   }
 
-  #create(stub: StubState, method: string, metadata: Metadata, scope: Scope | undefined, made?: Made): OutgoingCall {
+  #create(
+    stub: StubState,
+    method: string,
+    metadata: Metadata,
+    scope: CallScope | undefined,
+    made?: Made,
+  ): OutgoingCall {
     const call = new RoutedCall(this.#routing, stub, method, metadata, scope);
     made?.(call);
     return call;

@@ -3,14 +3,19 @@ import type { StandardResult, StandardSchema } from '../exports/standard-schema.
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { isPlainObject } from '../support/options.js';
 
-type Step = (...args: unknown[]) => unknown;
-type Definition = Record<string, unknown>;
+type SchemaFunction = (...args: unknown[]) => unknown;
+type SchemaDefinition = Record<string, unknown>;
 
 /** What this file uses of a schema or check of zod 4, which has `_zod`, and of zod 3, which has only `_def`. */
 interface ZodPart {
-  readonly _zod?: { def: Definition; constr: new (def: Definition) => ZodPart; run?: Step; check?: Step };
-  readonly _def?: Definition;
-  _parse?: Step;
+  readonly _zod?: {
+    def: SchemaDefinition;
+    constr: new (def: SchemaDefinition) => ZodPart;
+    run?: SchemaFunction;
+    check?: SchemaFunction;
+  };
+  readonly _def?: SchemaDefinition;
+  _parse?: SchemaFunction;
 }
 
 const MAX_DEPTH = 64;
@@ -49,7 +54,7 @@ function mayWait(part: unknown, seen: Set<unknown>, depth: number): boolean {
   if (!isZod(part)) return (Array.isArray(part) || isPlainObject(part)) && within(part);
   const def = part._zod?.def ?? part._def!;
   if (depth > MAX_DEPTH || def.check === 'custom' || def.fn || def.transform || def.effect || def.getter) return true;
-  const shape = typeof def.shape === 'function' ? (def.shape as Step)() : def.shape;
+  const shape = typeof def.shape === 'function' ? (def.shape as SchemaFunction)() : def.shape;
   // Reading a default would call the application's function.
   return within([shape, ...Object.keys(def).map((key) => key !== 'defaultValue' && def[key])]);
 }
@@ -63,7 +68,7 @@ function guardedCopy(part: ZodPart): ZodPart {
   if (copy) return copy;
   const { _zod: internals } = part;
   if (!internals) {
-    copy = new (part.constructor as new (def: Definition) => ZodPart)(copyOf(part._def!, guardedEntry));
+    copy = new (part.constructor as new (def: SchemaDefinition) => ZodPart)(copyOf(part._def!, guardedEntry));
     const parse = copy._parse!.bind(copy);
     copy._parse = (input) => handled(parse(input));
   } else if (internals.run) {
@@ -80,15 +85,15 @@ function guardedEntry(value: unknown, key: string): unknown {
   if (isZod(value)) return guardedCopy(value);
   if (Array.isArray(value)) return value.map((each) => (isZod(each) ? guardedCopy(each) : (each as unknown)));
   if (value instanceof Map) return new Map(Array.from(value, ([name, each]) => [name, guardedEntry(each, '')]));
-  if (key === 'effect') return copyOf(value as Definition, (step) => (isStep(step) ? handling(step) : step));
+  if (key === 'effect') return copyOf(value as SchemaDefinition, (step) => (isStep(step) ? handling(step) : step));
   if (key === 'transform' && isStep(value)) return handling(value);
   if (key !== 'shape' && key !== 'getter') return value;
   if (isStep(value)) return () => guardedEntry(value(), key);
-  return copyOf(value as Definition, (field) => guardedEntry(field, ''));
+  return copyOf(value as SchemaDefinition, (field) => guardedEntry(field, ''));
 }
 
 /** A getter stays a getter, since recursive schemas and fresh defaults depend on that. */
-function copyOf(record: Definition, change: (value: unknown, key: string) => unknown): Definition {
+function copyOf(record: SchemaDefinition, change: (value: unknown, key: string) => unknown): SchemaDefinition {
   const copy = {};
   for (const key of Reflect.ownKeys(record) as string[]) {
     const get = (): unknown => change(record[key], key);
@@ -99,16 +104,16 @@ function copyOf(record: Definition, change: (value: unknown, key: string) => unk
   return copy;
 }
 
-function isStep(value: unknown): value is Step {
+function isStep(value: unknown): value is SchemaFunction {
   return typeof value === 'function';
 }
 
-function handling(step: Step): Step {
+function handling(step: SchemaFunction): SchemaFunction {
   return (...args) => handled(step(...args));
 }
 
 /** A step that throws would cut zod's walk short, before it has awaited the promises of earlier steps. */
-function rejecting(step: Step): Step {
+function rejecting(step: SchemaFunction): SchemaFunction {
   return (...args) => {
     try {
       return handled(step(...args));
@@ -118,7 +123,7 @@ function rejecting(step: Step): Step {
   };
 }
 
-function guardedRun(run: Step): Step {
+function guardedRun(run: SchemaFunction): SchemaFunction {
   const runAsync = rejecting(run);
   return (payload, context) => {
     if ((context as { async?: boolean }).async !== false) return runAsync(payload, context);

@@ -20,7 +20,7 @@ import { MemoryStore } from './store/memory-store.js';
 import type { NameStore } from './store/store.js';
 import { resolveLimits, type RegistryLimits } from './table/limits.js';
 import { NameTable } from './table/name-table.js';
-import { Rules, type Requester, type RuleOptions } from './table/rules.js';
+import { NamingRules, type Requester, type RuleOptions } from './table/rules.js';
 
 /** Options of {@link createRegistry}. `require` and `prefer` apply to every remote call to the registry. */
 export interface RegistryOptions extends RuleOptions, Constraints {
@@ -84,7 +84,7 @@ export async function createRegistry(server: Server, options: RegistryOptions = 
   if (STORE_METHODS.some((method) => typeof store?.[method] !== 'function')) {
     throw invalidArgument('createRegistry: store must be a NameStore, such as await createEtcdStore(…) gives');
   }
-  const rules = new Rules(options);
+  const rules = new NamingRules(options);
   for (const { allow, where } of rules.all) server.checkIssuers(allow, `createRegistry: ${where}`);
   const table = await NameTable.open({ store, registrar, rules, limits: resolveLimits(options.limits), clock, logger });
   try {

@@ -1,7 +1,6 @@
 // A negotiation as a table for people. It fits 80 columns, and nothing in it can steer a terminal.
 import { describeSourced, type Sourced } from '../constraints/sourced.js';
-import { printable } from '../support/text.js';
-import { wrap } from '../support/wrap.js';
+import { printable, wrap } from '../support/text.js';
 import { describeClient, describeServer, leadingName, traitsOf, type Offer } from './offer.js';
 import type { Attempt, Rejection } from './ranking.js';
 import { POST_QUANTUM_NEEDS } from './refusal.js';

@@ -4,10 +4,10 @@ import type { ConstraintSet } from '../constraints/sourced.js';
 import type { GrantWindow } from './offer.js';
 import { absoluteBounds, boundsGrant } from './satisfaction.js';
 
-type Range = Required<TimeBounds>;
+type TimeRange = Required<TimeBounds>;
 
 /** The grants that are still possible: those that start and stop within any one of these ranges. */
-export type GrantChoices = readonly Range[];
+export type GrantChoices = readonly TimeRange[];
 
 // Alternatives multiply the ranges. Dropping the surplus can refuse a grant, but never yields a wrong one.
 const MAX_RANGES = 64;
@@ -18,7 +18,7 @@ export function choicesWithin({ notBefore, notAfter }: GrantWindow): GrantChoice
 
 /** The choices that also meet a delegation time constraint. */
 export function narrow(choices: GrantChoices, constraint: Constraint, now: number): GrantChoices {
-  let kept: Range[] = [];
+  let kept: TimeRange[] = [];
   for (const bounds of absoluteBounds(constraint, now)) {
     for (const choice of choices) {
       const range = intersect(choice, bounds);
@@ -59,7 +59,7 @@ export function chooseGrantWindow(
   return windows.sort((a, b) => offStart(a) - offStart(b) || offLifetime(a) - offLifetime(b))[0];
 }
 
-function intersect(a: Range, b: Range): Range {
+function intersect(a: TimeRange, b: TimeRange): TimeRange {
   return {
     minStart: Math.max(a.minStart, b.minStart),
     maxStart: Math.min(a.maxStart, b.maxStart),
@@ -69,11 +69,11 @@ function intersect(a: Range, b: Range): Range {
 }
 
 // A grant stops after it starts, and after now.
-function holdsGrant({ minStart, maxStart, minStop, maxStop }: Range, now: number): boolean {
+function holdsGrant({ minStart, maxStart, minStop, maxStop }: TimeRange, now: number): boolean {
   return minStart <= maxStart && minStop <= maxStop && maxStop > Math.max(minStart, now);
 }
 
-function contains(a: Range, b: Range): boolean {
+function contains(a: TimeRange, b: TimeRange): boolean {
   return a.minStart <= b.minStart && a.maxStart >= b.maxStart && a.minStop <= b.minStop && a.maxStop >= b.maxStop;
 }
 

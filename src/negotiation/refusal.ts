@@ -15,7 +15,7 @@ const MAX_NAMED = 8;
 const MAX_OFFERS_SHOWN = 3;
 
 /** An offer, and why the caller has no permission for it, if so. */
-export interface Candidate {
+export interface JudgedOffer {
   readonly offer: Offer;
   readonly forbidden: string | undefined;
 }
@@ -57,7 +57,11 @@ const REMEDIES = new Map([
 ]);
 
 /** The error for a call that has no attempt. */
-export function refusal(requirements: readonly Sourced[], candidates: readonly Candidate[], now: number): RemoteError {
+export function refusal(
+  requirements: readonly Sourced[],
+  candidates: readonly JudgedOffer[],
+  now: number,
+): RemoteError {
   const fail = (reason: Reason, message: string): RemoteError =>
     new RemoteError('UNSUPPORTED_CONSTRAINT', message, { reason });
   if (candidates.length === 0)

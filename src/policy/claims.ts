@@ -15,7 +15,7 @@ const MINIFIED = /^(?:[\w$]{0,2}|(?![A-Z][a-z]{2}$|[A-Z]{3}$)[\w$]{3}|_*(?:class
 const UNSEEN = /[\s\p{Cc}\p{Cf}]/gu;
 
 /** The objects that are exported under one policy. */
-export class Claims {
+export class PolicyClaims {
   readonly #live = new Map<string, Set<Claim>>();
   // Entries that an object has had, even if it is gone: these are not misspellings.
   #confirmed = new Set<string>();

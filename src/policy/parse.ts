@@ -11,7 +11,7 @@ import { at, plain, policyError, readDocument, type Item } from './document.js';
 const RULES = ['require', 'prefer', 'allow', 'deny', 'actors'];
 const PERMISSION_KEYS = { connect: ['as', 'to'], delegate: ['as', 'to', 'servers', 'methods', 'hops', 'lifetimeMs'] };
 
-type Entries = ReadonlyMap<string, Item>;
+type ItemsByKey = ReadonlyMap<string, Item>;
 
 /** Reads the text of a policy file. Nothing in it is ignored: what is not understood is an error. */
 export function parsePolicy(text: string, file: string): PolicyContent {
@@ -52,7 +52,7 @@ function objectRules(item: Item, name: string): ObjectRules {
   return { ...rules(item, entries), methods };
 }
 
-function rules({ source }: Item, entries: Entries): PolicyRules {
+function rules({ source }: Item, entries: ItemsByKey): PolicyRules {
   const [allow, deny, actors] = [entries.get('allow'), entries.get('deny'), entries.get('actors')];
   return {
     source,
@@ -100,7 +100,7 @@ function pattern(entry: Item, name: string): string {
   return value;
 }
 
-function constraints(entries: Entries): ConstraintSet {
+function constraints(entries: ItemsByKey): ConstraintSet {
   const read = (name: string): Sourced[] =>
     list(entries.get(name), name).map((entry) => ({
       constraint: at(entry, () => parseConstraint(plain(entry))),
@@ -135,7 +135,7 @@ function named<T>(item: Item | undefined, what: string, read: (item: Item, name:
   return new Map([...(item ? mapping(item, what) : [])].map(([name, entry]) => [name, read(entry, name)]));
 }
 
-function mapping({ source, value }: Item, what: string, known?: readonly string[]): Entries {
+function mapping({ source, value }: Item, what: string, known?: readonly string[]): ItemsByKey {
   if (!(value instanceof Map)) throw policyError(source, `${what} must be a mapping${ifBlank(value, '{}')}`);
   for (const [key, entry] of value) {
     if (!known || known.includes(key)) continue;

@@ -10,7 +10,7 @@ import type { Logger } from '../support/logger.js';
 import { guarded } from '../support/maybe-async.js';
 import { printable } from '../support/text.js';
 import { warnOfProtection } from '../support/warning.js';
-import { Claims } from './claims.js';
+import { PolicyClaims } from './claims.js';
 import { mayBeCutOff } from './cut-off.js';
 import { lookalikesIn, type Lookalike } from './lookalikes.js';
 import { denyEntriesIn, parsePolicy } from './parse.js';
@@ -28,7 +28,7 @@ export class PolicyFile implements PolicySource {
   readonly #file: string;
   readonly #path: string;
   readonly #logger: Logger;
-  readonly #claims = new Claims();
+  readonly #claims = new PolicyClaims();
   readonly #listeners = new Listeners();
   readonly #checks = new Set<(content: PolicyContent) => void>();
   readonly #reloader: Reloader<string>;

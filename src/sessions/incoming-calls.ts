@@ -4,7 +4,7 @@ import type { Gate } from '../calls/gate.js';
 import { DEADLINE_PASSED, type CallRequest, type IncomingCall } from '../calls/incoming-call.js';
 import type { Report } from '../calls/thrown.js';
 import { isMetadata } from '../references/stub-state.js';
-import type { Link } from '../streams/link.js';
+import type { ConnectionLink } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
 import { isRecord } from '../support/options.js';
 import { asRefusal, failureOf, type Refusal } from '../wire/failure.js';
@@ -58,7 +58,7 @@ export class IncomingCalls implements Carrier<CallMessage> {
   #heads: RecentHeads<CallHead> | undefined;
 
   constructor(
-    private readonly link: Link,
+    private readonly link: ConnectionLink,
     private readonly marshaller: Marshaller,
     private readonly serving: Serving,
   ) {

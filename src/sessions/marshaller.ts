@@ -3,7 +3,7 @@ import { messageOf, RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
 import { referenceToJSON } from '../references/reference.js';
 import { findRef, stubFor } from '../references/stub.js';
-import type { Attached, ItemCodec, Link } from '../streams/link.js';
+import type { Attached, ItemCodec, ConnectionLink } from '../streams/link.js';
 import { isStreamId, StreamTable } from '../streams/stream-table.js';
 import { holdErrors } from '../support/dispose.js';
 import { invalidArgument, isRecord } from '../support/options.js';
@@ -30,7 +30,7 @@ export class Marshaller implements ItemCodec {
   #receivedShapes: ReceivedShapes | undefined;
 
   constructor(
-    private readonly link: Link,
+    private readonly link: ConnectionLink,
     private readonly references: ReferenceTable,
   ) {
     this.streams = new StreamTable(link, this);

@@ -1,5 +1,5 @@
 import type { Flight, OutgoingCall } from '../calls/outgoing-call.js';
-import type { Link } from '../streams/link.js';
+import type { ConnectionLink } from '../streams/link.js';
 import { IdTable } from '../support/id-table.js';
 import { invalidArgument } from '../support/options.js';
 import { asRefusal, failureOf, parseFailure, type Refusal } from '../wire/failure.js';
@@ -17,7 +17,7 @@ export class OutgoingCalls implements Flight {
   #lateResults = 0;
 
   constructor(
-    private readonly link: Link,
+    private readonly link: ConnectionLink,
     private readonly marshaller: Marshaller,
   ) {}
 

@@ -7,7 +7,7 @@ import type { Inherited } from '../exports/inherited.js';
 import { callOnRelease } from '../references/attachments.js';
 import { parseReference, weightOf, type Reference } from '../references/reference.js';
 import { fixedTarget, stubState, type Hold, type Invoker, type StubState } from '../references/stub-state.js';
-import type { Link } from '../streams/link.js';
+import type { ConnectionLink } from '../streams/link.js';
 import { whenCollected } from '../support/dispose.js';
 import { invalidArgument } from '../support/options.js';
 import type { Endpoint } from '../transport/endpoint.js';
@@ -45,7 +45,7 @@ export class ReferenceTable {
   #lost: Refusal | undefined;
 
   constructor(
-    private readonly link: Link,
+    private readonly link: ConnectionLink,
     private readonly end: Referencing,
   ) {}
 

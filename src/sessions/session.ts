@@ -1,6 +1,6 @@
 import type { Runtime } from '../calls/runtime.js';
 import { messageOf, RemoteError } from '../errors.js';
-import type { Link } from '../streams/link.js';
+import type { ConnectionLink } from '../streams/link.js';
 import type { StreamTable } from '../streams/stream-table.js';
 import { printable } from '../support/text.js';
 import { connectionLost, type Channel } from '../transport/channel.js';
@@ -49,7 +49,7 @@ export interface End extends Serving, Referencing {
 const SILENT = connectionLost('the peer stopped answering heartbeats', 'heartbeat-timeout');
 
 /** One end of a connection. It puts the parts together, and hands each message to the part that it is for. */
-export class Session implements Link, Recipient {
+export class Session implements ConnectionLink, Recipient {
   readonly outbox: Outbox;
   readonly usage = new Usage(() => this.ended ?? this.end.workChanged());
   readonly references: ReferenceTable;

@@ -6,7 +6,7 @@ import type { Usage } from '../transport/usage.js';
 import type { Message } from '../wire/message.js';
 
 /** What the parts of one connection share. */
-export interface Link {
+export interface ConnectionLink {
   readonly runtime: Runtime;
   readonly outbox: Outbox;
   readonly usage: Usage;
@@ -32,7 +32,7 @@ export interface ItemCodec {
 }
 
 /** What a stream needs of its connection. */
-export interface StreamLink<Stream extends { readonly id: number }> extends Link {
+export interface StreamLink<Stream extends { readonly id: number }> extends ConnectionLink {
   readonly codec: ItemCodec;
   /** The open streams in its direction. */
   readonly open: IdTable<Stream>;

@@ -12,7 +12,7 @@ import { costOf, type Attached, type StreamLink } from './link.js';
 const MAX_WINDOW_BYTES = 2 * 1024 * 1024;
 const DONE = { done: true, value: undefined } as const;
 
-interface Item {
+interface BufferedItem {
   // Undecoded, it takes only the memory that it was given credit for.
   readonly message: Message;
   readonly attached: Attached;
@@ -47,7 +47,7 @@ function notingCut(error: Error, { code, reason }: Refusal): Error {
 export class StreamReceiver implements Attachment {
   readonly isStream = true;
   readonly sent = false;
-  #items: Item[] = [];
+  #items: BufferedItem[] = [];
   #readers: Reader[] = [];
   #credit = 0;
   #queuedCost = 0;
@@ -184,7 +184,7 @@ export class StreamReceiver implements Attachment {
   }
 
   /** An item enters (1) or leaves (-1) the queue. */
-  #count(item: Item, sign: number): Item {
+  #count(item: BufferedItem, sign: number): BufferedItem {
     const cost = costOf(item.message.size);
     this.#queuedCost += sign * cost;
     this.link.usage.bufferedBytes += sign * (cost + item.weight);

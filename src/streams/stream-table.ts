@@ -4,7 +4,7 @@ import type { Refusal } from '../wire/failure.js';
 import type { Message } from '../wire/message.js';
 import { malformed, overLimit } from '../wire/problems.js';
 import { Kind } from '../wire/protocol.js';
-import type { ItemCodec, Link, StreamLink } from './link.js';
+import type { ItemCodec, ConnectionLink, StreamLink } from './link.js';
 import { StreamReceiver, type ReceiverLink } from './receiver.js';
 import { StreamSender } from './sender.js';
 
@@ -14,7 +14,7 @@ export class StreamTable {
   readonly #receiving: ReceiverLink;
   #lastId = 0;
 
-  constructor(link: Link, codec: ItemCodec) {
+  constructor(link: ConnectionLink, codec: ItemCodec) {
     this.#sending = { ...link, codec, open: new IdTable() };
     this.#receiving = { ...link, codec, open: new IdTable(), lateItems: 0 };
   }

@@ -6,7 +6,8 @@ export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for('Sym
 /** Releases what the application dropped without disposing of it. */
 export const whenCollected = new FinalizationRegistry<{ release(): void }>((resource) => resource.release());
 
-type Source = AsyncIterable<unknown> & Partial<Pick<ReadableStream<unknown>, 'getReader'>> & { destroy?(): unknown };
+type StreamSource = AsyncIterable<unknown> &
+  Partial<Pick<ReadableStream<unknown>, 'getReader'>> & { destroy?(): unknown };
 
 const ignore = (): undefined => undefined;
 const emitters = new WeakSet<object>();
@@ -21,7 +22,7 @@ export function holdErrors(source: object): void {
 }
 
 /** A web stream's own iterator cannot be closed while it waits for an item, so such a stream is read through a reader. */
-export function iteratorOf(source: Source): AsyncIterator<unknown> {
+export function iteratorOf(source: StreamSource): AsyncIterator<unknown> {
   if (typeof source.getReader !== 'function') return dropPromise(source[Symbol.asyncIterator]());
   const reader = source.getReader();
   return {
@@ -31,7 +32,7 @@ export function iteratorOf(source: Source): AsyncIterator<unknown> {
 }
 
 /** Runs a generator's `finally`, or frees what a stream holds. Nobody is left to tell if that fails. */
-export async function closeSource(source: Source, iterator?: AsyncIterator<unknown>): Promise<void> {
+export async function closeSource(source: StreamSource, iterator?: AsyncIterator<unknown>): Promise<void> {
   // A Node stream's iterator does nothing on `return` before its first item, or while it waits for one.
   guarded(() => (holdErrors(source), source.destroy?.()), ignore);
   try {

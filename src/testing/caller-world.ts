@@ -15,13 +15,13 @@ import {
 } from './sample-tokens.js';
 import { callersIn, credentialsWith, isToken, sampleOf, STRANGERS, type SimulatedCall } from './simulated-call.js';
 
-type Names = readonly string[];
+type Principals = readonly string[];
 
 export interface CallerWorld {
   /** The principals of each caller. */
-  readonly credentials: readonly Names[];
+  readonly credentials: readonly Principals[];
   /** The principals of each service that may act for a caller, or bring its token. */
-  readonly services: readonly Names[];
+  readonly services: readonly Principals[];
   readonly claims: readonly Claims[];
 }
 
@@ -31,8 +31,8 @@ const MAX_COMPLETIONS = 8;
 /** `given` is what the user asked to have tried. `actorLists` are the `actors` of the code and of the policy file. */
 export function worldOf(
   method: ExportedMethod,
-  given: { principals: Names; claims: readonly Claims[] },
-  actorLists: readonly Names[],
+  given: { principals: Principals; claims: readonly Claims[] },
+  actorLists: readonly Principals[],
 ): CallerWorld {
   // Whom one method denies, another may have been meant to deny too.
   const siblings = [...method.object.methods.values()].map(({ rules }) => rules);
@@ -40,7 +40,7 @@ export function worldOf(
   const tokenRules = [method.rules, ...siblings].flatMap(tokenRulesOf);
   const claims = claimsFor(method, given.claims, tokenRules);
   const others = [...denied.map(sampleOf), ...given.principals];
-  const samples = (patterns: Names, rules: TokenRule[]): string[] => [
+  const samples = (patterns: Principals, rules: TokenRule[]): string[] => [
     ...patterns.map(sampleOf),
     ...rules.map(subjectOf),
     // The usual sample below a wildcard may itself be denied.
@@ -65,12 +65,12 @@ export function worldOf(
   };
 }
 
-function distinct(sets: readonly Names[]): Names[] {
+function distinct(sets: readonly Principals[]): Principals[] {
   return [...new Map(sets.map((names) => [names.join('\n'), names])).values()];
 }
 
 /** Makes the function that adds names to a certificate until it passes each list, which it may do by different names. */
-function completer(lists: readonly Names[]): (names: Names) => Names[] {
+function completer(lists: readonly Principals[]): (names: Principals) => Principals[] {
   const checks = lists.map((patterns) => ({
     matches: principalMatcher(patterns, 'a rule'),
     samples: [...new Set([...patterns.map(sampleOf), ...wildcardSamples(patterns)])],
@@ -78,19 +78,20 @@ function completer(lists: readonly Names[]): (names: Names) => Names[] {
   return (names) => {
     let certificates = isCertificate(names) ? [names] : [];
     for (const { matches, samples } of checks) {
-      const complete = (own: Names): Names[] => (matches(own) ? [own] : samples.map((name) => [...own, name]));
+      const complete = (own: Principals): Principals[] =>
+        matches(own) ? [own] : samples.map((name) => [...own, name]);
       certificates = certificates.flatMap(complete).filter(isCertificate).slice(0, MAX_COMPLETIONS);
     }
     return certificates;
   };
 }
 
-function wildcardSamples(patterns: Names): string[] {
+function wildcardSamples(patterns: Principals): string[] {
   return patterns.filter((pattern) => pattern.endsWith('/*')).map((pattern) => sampleOf(pattern) + '-else');
 }
 
 /** Whether one certificate can prove all these names. It has one subject, and a SPIFFE id only as its one URI. */
-function isCertificate(names: Names): boolean {
+function isCertificate(names: Principals): boolean {
   const count = (type: string): number => names.filter((name) => principalType(name) === type).length;
   const ids = count('spiffe');
   return names.length > 0 && count('jwt') === 0 && count('x500') <= 1 && (ids === 0 || ids + count('uri') === 1);

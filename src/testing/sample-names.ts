@@ -4,9 +4,9 @@ import { TENANT_PLACEHOLDER, type TokenRule } from '../constraints/token-rule.js
 import { isToken } from './simulated-call.js';
 
 /** Each principal, with the words for all those that it stands for. */
-export type Names = ReadonlyMap<string, string>;
+export type SampleNames = ReadonlyMap<string, string>;
 
-export function namesFor(written: readonly string[], tokenRules: readonly TokenRule[]): Names {
+export function namesFor(written: readonly string[], tokenRules: readonly TokenRule[]): SampleNames {
   const patterns = written.map((text) => normalizePattern(text, 'a pattern'));
   const word = unusedWord(JSON.stringify([patterns, tokenRules]).toLowerCase());
   const names = new Map<string, string>();

@@ -8,7 +8,7 @@ import type { DevelopmentIssuer } from '../credentials/development/issuer.js';
 import type { TokenExchangeOptions } from '../credentials/tokens/oauth/exchange.js';
 import { nodeHttp } from '../support/node/http.js';
 
-type Answer = [status: number, body: object];
+type EndpointAnswer = [status: number, body: object];
 
 /** The test issuer's endpoint for token exchange (RFC 8693), so that a gateway under test runs its real code. */
 export class TokenEndpoint {
@@ -45,7 +45,7 @@ export class TokenEndpoint {
   async #listen(): Promise<Server> {
     const server = nodeHttp.createServer((request, response) => {
       void this.#answer(request)
-        .catch((): Answer => [400, { error: 'invalid_request' }])
+        .catch((): EndpointAnswer => [400, { error: 'invalid_request' }])
         .then(([status, body]) =>
           response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(body)),
         );
@@ -54,7 +54,7 @@ export class TokenEndpoint {
     return server.unref();
   }
 
-  async #answer(request: IncomingMessage): Promise<Answer> {
+  async #answer(request: IncomingMessage): Promise<EndpointAnswer> {
     const form = Object.fromEntries(new URLSearchParams(await text(request)));
     const client = this.#clients.get(form.client_secret ?? '');
     if (client === undefined || client !== form.client_id) return [401, { error: 'invalid_client' }];

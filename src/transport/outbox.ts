@@ -29,7 +29,7 @@ const STREAM_BACKLOG_BYTES = 1024 * 1024;
 // Values stop at maxBufferedBytes. What goes on past it are the small answers to a peer that does not read them.
 const ANSWER_BACKLOG_BYTES = 16 * 1024 * 1024;
 
-interface Queued {
+interface QueuedMessage {
   readonly kind: number;
   readonly flags: number;
   readonly id: number;
@@ -50,7 +50,7 @@ export class Outbox {
   peerMaxMessageBytes = DEFAULT_MAX_MESSAGE_BYTES;
   closed = false;
   #lastCallHead: Uint8Array | undefined;
-  #queue: Queued[] = [];
+  #queue: QueuedMessage[] = [];
   #queuedBytes = 0;
   #scheduled = false;
   #lastFrameWasLone = false;
@@ -194,7 +194,7 @@ export class Outbox {
   };
 }
 
-function writeMessage(frame: Uint8Array, at: number, message: Queued): number {
+function writeMessage(frame: Uint8Array, at: number, message: QueuedMessage): number {
   const { kind, flags, id, size, head, prefix, body } = message;
   writeHeader(frame, at, size, kind, flags, id);
   return append(frame, append(frame, append(frame, at + HEADER_BYTES, head), prefix), body);

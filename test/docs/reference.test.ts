@@ -107,6 +107,11 @@ const RECORDS = {
   Attempt: 'constraints.md#securecallcontext',
   Rejection: 'constraints.md#securecallcontext',
   NameChange: 'naming.md#node',
+  NameEntry: 'naming.md#namestore',
+  NameBinding: 'naming.md#namestore',
+  NameStoreChange: 'naming.md#namestore',
+  NamePage: 'naming.md#namestore',
+  NameStoreWatcher: 'naming.md#namestore',
   'TestPki.issue': 'testing.md#createtestpki',
 };
 
@@ -114,7 +119,6 @@ const RECORDS = {
 const WITHOUT_ROWS = [
   /^(RemoteRefJSON|SecureCallContextJSON|SourcedJSON|OpenApiDocument|Identity\.toJSON)\b/, // plain data that is given out
   /^(BaseConstraint|Switch|SwitchPair|ConstraintAlternatives|DelegationScope|ScopeNumber|Contract|Passing)$/, // values to pass on
-  /^(Binding|Change|Entry|NamePage|StoreWatcher)\b/, // what a NameStore is handed
   /^Standard(Schema|Result)\b/, // another project's standard
 ];
 

@@ -3,7 +3,7 @@ import { onTestFinished } from 'vitest';
 import { listNames } from '../../src/naming/list-names.js';
 import { resolveLimits } from '../../src/naming/table/limits.js';
 import { NameTable } from '../../src/naming/table/name-table.js';
-import { Rules } from '../../src/naming/table/rules.js';
+import { NamingRules } from '../../src/naming/table/rules.js';
 import { systemClock } from '../../src/support/clock.js';
 import { silentLogger } from '../../src/support/logger.js';
 
@@ -19,7 +19,7 @@ export async function openTable(store, { registrar = new UniqueNodeNamePolicy(),
   const table = await NameTable.open({
     store,
     registrar,
-    rules: new Rules({ writers: 'authenticated', ...rules }),
+    rules: new NamingRules({ writers: 'authenticated', ...rules }),
     limits: resolveLimits(limits),
     clock: systemClock,
     logger: silentLogger,

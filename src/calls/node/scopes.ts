@@ -5,24 +5,24 @@ import { RemoteError } from '../../errors.js';
 import type { AsyncContext } from '../../exports/inherited.js';
 import { shared } from '../../support/copies.js';
 import { checkOptions, invalidArgument } from '../../support/options.js';
-import type { Scope, Scopes } from '../scope.js';
+import type { CallScope, Scopes } from '../scope.js';
 
-const storage = shared('scopes', () => new AsyncLocalStorage<Scope | undefined>());
+const storage = shared('scopes', () => new AsyncLocalStorage<CallScope | undefined>());
 
 class CapturedContext implements AsyncContext {
   readonly #resource = new AsyncResource('securecall');
 
-  run<T>(task: () => T, scope?: Scope): T {
+  run<T>(task: () => T, scope?: CallScope): T {
     return this.#resource.runInAsyncScope(runInCopy<T>, undefined, task, scope);
   }
 }
 
 /** Each task gets a copy of the context, so that a task which calls `enterWith` changes nothing for the next one. */
-function runInCopy<T>(task: () => T, scope: Scope | undefined): T {
+function runInCopy<T>(task: () => T, scope: CallScope | undefined): T {
   return new AsyncResource('securecall').runInAsyncScope(enter<T>, undefined, task, scope);
 }
 
-function enter<T>(task: () => T, scope: Scope | undefined): T {
+function enter<T>(task: () => T, scope: CallScope | undefined): T {
   if (scope) storage.enterWith(scope);
   return task();
 }

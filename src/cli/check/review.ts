@@ -43,7 +43,7 @@ export interface Matrix {
   readonly actors: readonly (readonly string[] | null)[];
 }
 
-export interface Problem {
+export interface PolicyProblem {
   readonly severity: 'error' | 'warning';
   readonly kind: 'unsatisfiable' | 'dormant' | 'anonymous' | 'public-issuer' | 'reserved-name' | 'misleading';
   /** `file:line`. */
@@ -57,10 +57,10 @@ const OTHER_METHODS = '(others)';
 const OPEN_CODE = unrestricted();
 const MAX_ROWS_FOR_A_RULE = 32;
 
-export function review(policy: PolicySource): { matrices: Matrix[]; problems: Problem[] } {
+export function review(policy: PolicySource): { matrices: Matrix[]; problems: PolicyProblem[] } {
   const now = Date.now();
   const matrices: Matrix[] = [];
-  const problems: Problem[] = [];
+  const problems: PolicyProblem[] = [];
   const reviewed: { method: ExportedMethod; entry: ObjectRules }[] = [];
   for (const [name, entry] of policy.current.objects) {
     const listed = [...entry.methods.keys()];
@@ -130,7 +130,7 @@ function matrixOf(object: string, entry: ObjectRules, methods: ExportedMethod[],
   };
 }
 
-function placeOf({ object, name }: ExportedMethod, entry: ObjectRules): Pick<Problem, 'source' | 'subject'> {
+function placeOf({ object, name }: ExportedMethod, entry: ObjectRules): Pick<PolicyProblem, 'source' | 'subject'> {
   return { source: (entry.methods.get(name) ?? entry).source, subject: `${object.name}.${name}` };
 }
 
@@ -158,7 +158,7 @@ function subjectsFor({ issuer }: TokenRule, method: ExportedMethod): string[] {
   return callersIn(method).map(sampleOf).filter(issuerMatcher(issuer));
 }
 
-function problemsOf(method: ExportedMethod, entry: ObjectRules, now: number): Problem[] {
+function problemsOf(method: ExportedMethod, entry: ObjectRules, now: number): PolicyProblem[] {
   const own = entry.methods.get(method.name);
   const place = placeOf(method, entry);
   const allow = own?.allow ?? entry.allow;
@@ -166,7 +166,7 @@ function problemsOf(method: ExportedMethod, entry: ObjectRules, now: number): Pr
   if (allow?.length === 0) return [];
   const clash = whyUnsatisfiable(method, allow, now);
   if (clash) return [{ severity: 'error', kind: 'unsatisfiable', ...place, message: clash }];
-  const problems = describeDormant(method.rules.constraints.require).map((message): Problem => ({
+  const problems = describeDormant(method.rules.constraints.require).map((message): PolicyProblem => ({
     severity: 'warning',
     kind: 'dormant',
     ...place,
@@ -206,7 +206,7 @@ function clashIn(require: readonly Sourced[], now: number): string | undefined {
   return `no call can meet ${needed.map(describeSourced).join(' together with ')}`;
 }
 
-function clientProblems({ require, permissions }: ClientRules, now: number): Problem[] {
+function clientProblems({ require, permissions }: ClientRules, now: number): PolicyProblem[] {
   if (require.length === 0) return [];
   const place = { source: require[0]!.source, subject: 'client' };
   const neverDelegates = permissions?.every(({ action }) => action !== 'delegate');

@@ -4,7 +4,7 @@ import { refOf, withOptions } from '../../index.js';
 import { isRoundedByParsing } from '../../wire/node/exact-number.js';
 import { isStream } from '../../wire/values/is-stream.js';
 import { invalidArgument } from '../../support/options.js';
-import { addCallOptions, lookUp, methodIn, objectIn, URL_HELP, withClient, type CallOptions } from '../client.js';
+import { addCallOptions, lookUp, methodIn, objectIn, URL_HELP, withClient, type CallFlags } from '../client.js';
 import { CREDENTIALS_HELP } from '../credentials.js';
 import { parseJson, readText } from '../files.js';
 import { printJson } from '../output.js';
@@ -45,7 +45,7 @@ async function call(
   url: string,
   second: string,
   others: string[],
-  options: CallOptions & { idempotencyKey?: string },
+  options: CallFlags & { idempotencyKey?: string },
 ): Promise<void> {
   const { idempotencyKey } = options;
   const [object, words] = objectIn(url, [second, ...others]);

@@ -7,7 +7,7 @@ import { invalidArgument } from '../../support/options.js';
 import { moment, print, printJson, table } from '../output.js';
 import { collect, subcommand, wholeNumber, type JsonOption } from '../subcommand.js';
 
-interface Options extends JsonOption {
+interface CertsFlags extends JsonOption {
   dir: string;
   trustDomain?: string;
   keyType?: KeyType;
@@ -40,7 +40,7 @@ export function addCerts(program: Command): void {
     .action(certs);
 }
 
-async function certs(given: string[], options: Options): Promise<void> {
+async function certs(given: string[], options: CertsFlags): Promise<void> {
   const file = join(options.dir, 'pki.json');
   const described: PkiDescription = existsSync(file) ? await readPkiDescription(file) : { names: [] };
   const { trustDomain = described.trustDomain, keyType = described.keyType, host: hosts, days, force } = options;

@@ -1,13 +1,13 @@
 import type { Command } from 'commander';
 import { RemoteError } from '../../index.js';
-import { TERMINAL_WIDTH, wrap } from '../../support/wrap.js';
+import { TERMINAL_WIDTH, wrap } from '../../support/text.js';
 import { readPolicy } from '../check/read-policy.js';
-import { review, type Matrix, type Problem } from '../check/review.js';
+import { review, type Matrix, type PolicyProblem } from '../check/review.js';
 import { Exit, reportFailure } from '../failure.js';
 import { count, print, printJson, table } from '../output.js';
 import { subcommand, type JsonOption } from '../subcommand.js';
 
-interface Options extends JsonOption {
+interface CheckFlags extends JsonOption {
   strict?: boolean;
 }
 
@@ -32,7 +32,7 @@ export function addCheck(program: Command): void {
     .action(check);
 }
 
-async function check(file: string, { json = false, strict = false }: Options): Promise<void> {
+async function check(file: string, { json = false, strict = false }: CheckFlags): Promise<void> {
   let read;
   try {
     read = await readPolicy(file);
@@ -89,6 +89,6 @@ function columnsThatFit(methods: readonly string[], width: number): number[][] {
   return groups;
 }
 
-function problemLines({ severity, kind, source, subject, message }: Problem): string[] {
+function problemLines({ severity, kind, source, subject, message }: PolicyProblem): string[] {
   return [`${source}: ${severity} (${kind}): ${subject}`, ...wrap('    ', message)];
 }

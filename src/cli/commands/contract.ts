@@ -1,8 +1,7 @@
 import { extname } from 'node:path';
 import type { Command } from 'commander';
 import { invalidArgument } from '../../support/options.js';
-import { quoted } from '../../support/text.js';
-import { wrap } from '../../support/wrap.js';
+import { quoted, wrap } from '../../support/text.js';
 import { compareContracts, type ContractFinding } from '../contracts/compare-contracts.js';
 import { contractsIn } from '../contracts/module.js';
 import { parseSnapshot } from '../contracts/parse-snapshot.js';

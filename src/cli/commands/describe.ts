@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import type { Sourced } from '../../constraints/sourced.js';
 import { dormantRequirements } from '../../negotiation/requirements.js';
 import { hintsOf, type Hints, type Reference } from '../../references/reference.js';
-import { wrap } from '../../support/wrap.js';
+import { wrap } from '../../support/text.js';
 import { labelOf } from '../../transport/endpoint.js';
 import {
   addClientOptions,
@@ -12,7 +12,7 @@ import {
   referencesOf,
   URL_HELP,
   withClient,
-  type ClientOptions,
+  type ClientFlags,
 } from '../client.js';
 import { CREDENTIALS_HELP } from '../credentials.js';
 import { print, printJson } from '../output.js';
@@ -33,7 +33,7 @@ export function addDescribe(program: Command): void {
   addClientOptions(command).argument('<url>', URL_HELP).argument('[service]', "the service's name").action(describe);
 }
 
-function describe(url: string, service: string | undefined, options: ClientOptions): Promise<void> {
+function describe(url: string, service: string | undefined, options: ClientFlags): Promise<void> {
   const [object, rest] = objectIn(url, [service]);
   checkNothingLeft(rest);
   return withClient(options, async (client) => {

@@ -5,8 +5,7 @@ import { plainOffer } from '../../negotiation/offer.js';
 import { dormantRequirements } from '../../negotiation/requirements.js';
 import type { Reference } from '../../references/reference.js';
 import { suggest } from '../../support/options.js';
-import { quoted } from '../../support/text.js';
-import { wrap } from '../../support/wrap.js';
+import { quoted, wrap } from '../../support/text.js';
 import {
   addCallOptions,
   checkNothingLeft,
@@ -16,7 +15,7 @@ import {
   referencesOf,
   URL_HELP,
   withClient,
-  type CallOptions,
+  type CallFlags,
 } from '../client.js';
 import { CREDENTIALS_HELP } from '../credentials.js';
 import { Exit } from '../failure.js';
@@ -44,7 +43,7 @@ export function addExplain(program: Command): void {
     .action(explain);
 }
 
-function explain(url: string, given: string[], options: CallOptions): Promise<void> {
+function explain(url: string, given: string[], options: CallFlags): Promise<void> {
   const [object, words] = objectIn(url, given);
   const method = methodIn(words);
   checkNothingLeft(words.slice(1));

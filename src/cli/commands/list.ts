@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { parseEndpoint } from '../../transport/endpoint.js';
-import { addClientOptions, withClient, type ClientOptions } from '../client.js';
+import { addClientOptions, withClient, type ClientFlags } from '../client.js';
 import { CREDENTIALS_HELP } from '../credentials.js';
 import { print, printJson, remark } from '../output.js';
 import { subcommand } from '../subcommand.js';
@@ -19,7 +19,7 @@ export function addList(program: Command): void {
     .action(list);
 }
 
-function list(given: string | undefined, options: ClientOptions): Promise<void> {
+function list(given: string | undefined, options: ClientFlags): Promise<void> {
   const { url, registry = options.registry } = registryAt(given);
   return withClient({ ...options, registry }, async (client) => {
     const urls = await client.naming.list(url);

@@ -4,7 +4,7 @@ import { contractsIn } from '../contracts/module.js';
 import { printJson, remark } from '../output.js';
 import { collect, subcommand, type JsonOption } from '../subcommand.js';
 
-interface Options extends JsonOption {
+interface OpenApiFlags extends JsonOption {
   server?: string[];
   title?: string;
   apiVersion?: string;
@@ -29,7 +29,7 @@ export function addOpenApi(program: Command): void {
     .action(printDocument);
 }
 
-async function printDocument(path: string, { server = [], title, apiVersion, json }: Options): Promise<void> {
+async function printDocument(path: string, { server = [], title, apiVersion, json }: OpenApiFlags): Promise<void> {
   const methods = (await contractsIn(path)).flatMap(({ name: service, methods: signatures }) =>
     Array.from(signatures, ([name, signature]) => ({ service, name, signature, takesAnonymous: false })),
   );

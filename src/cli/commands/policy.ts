@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { lookalikesIn } from '../../policy/lookalikes.js';
 import { invalidArgument } from '../../support/options.js';
-import { wrap } from '../../support/wrap.js';
+import { wrap } from '../../support/text.js';
 import { readPolicy } from '../check/read-policy.js';
 import { ANY_CALL, compare, type Change, type Comparison } from '../diff/compare.js';
 import { Exit } from '../failure.js';

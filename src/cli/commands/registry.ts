@@ -9,11 +9,10 @@ import { quoted } from '../../support/text.js';
 import { addCertificateOptions, identityFrom, refuseContent, secretFrom, trustFrom } from '../credentials.js';
 import { CREDENTIALS_HELP, environment, type CredentialOptions } from '../credentials.js';
 import { parseJson, readText } from '../files.js';
-import { createLogger } from '../logger.js';
-import { print, printJson } from '../output.js';
+import { print, printJson, remark, safeJson } from '../output.js';
 import { collect, duration, subcommand, wholeNumber, type JsonOption } from '../subcommand.js';
 
-interface Options extends CredentialOptions, JsonOption {
+interface RegistryFlags extends CredentialOptions, JsonOption {
   host: string;
   port: number;
   grace?: number;
@@ -79,7 +78,7 @@ export function addRegistry(program: Command): void {
     .action(registry);
 }
 
-async function registry(options: Options): Promise<void> {
+async function registry(options: RegistryFlags): Promise<void> {
   const logger = createLogger(options.json ?? false);
   const identity = await identityFrom(options, logger);
   if (!identity) throw invalidArgument('a registry needs --cert and --key, or --pkcs12; "securecall certs" makes some');
@@ -152,7 +151,7 @@ function byPrefix(entries: readonly string[] = []): Record<string, Allow> | unde
   return lists.size === 0 ? undefined : Object.fromEntries([...lists].map(([prefix, who]) => [prefix, allowOf(who)]));
 }
 
-async function issuersFrom({ jwtIssuer: issuer, jwtAudience: audience, jwks }: Options): Promise<JwtIssuer[]> {
+async function issuersFrom({ jwtIssuer: issuer, jwtAudience: audience, jwks }: RegistryFlags): Promise<JwtIssuer[]> {
   if ((issuer ?? audience ?? jwks) === undefined) return [];
   if (!issuer || !audience) throw invalidArgument('to accept tokens, give both --jwt-issuer and --jwt-audience');
   if (jwks === undefined || /^https?:\/\//.test(jwks)) return [{ issuer, audience, jwks }];
@@ -160,7 +159,7 @@ async function issuersFrom({ jwtIssuer: issuer, jwtAudience: audience, jwks }: O
   return [{ issuer, audience, jwks: keys as JSONWebKeySet }];
 }
 
-async function storeFrom(options: Options, logger: Logger): Promise<EtcdStore | undefined> {
+async function storeFrom(options: RegistryFlags, logger: Logger): Promise<EtcdStore | undefined> {
   const { etcd: hosts, etcdPrefix: prefix, etcdCa: ca, etcdCert: cert, etcdKey: key, etcdUser: username } = options;
   const { etcdCrl: crl } = options;
   if (hosts === undefined) {
@@ -184,4 +183,14 @@ async function storeFrom(options: Options, logger: Logger): Promise<EtcdStore | 
     username,
     password: username && (await secretFrom(options.etcdPasswordFile, '--etcd-password-file', 'ETCD_PASSWORD')),
   });
+}
+
+/** Logs one line an event on standard error. */
+function createLogger(json: boolean): Logger {
+  const at = (level: string) => (fields: object, message: string) => {
+    const time = new Date().toISOString();
+    if (json) return remark([safeJson({ time, level, message, ...fields })]);
+    remark([`${time} ${level} ${message}${Object.keys(fields).length > 0 ? ` ${safeJson(fields)}` : ''}`]);
+  };
+  return { debug: () => undefined, info: at('info'), warn: at('warn'), error: at('error') };
 }

@@ -13,7 +13,7 @@ import { parseJson, readText } from '../files.js';
 import { moment, print, printJson, remark, table } from '../output.js';
 import { collect, duration, subcommand, type JsonOption } from '../subcommand.js';
 
-interface Options extends JsonOption {
+interface TokenFlags extends JsonOption {
   dir: string;
   issuer: string;
   audience?: string[];
@@ -46,7 +46,7 @@ export function addToken(program: Command): void {
     .action(token);
 }
 
-async function token(subject: string, options: Options): Promise<void> {
+async function token(subject: string, options: TokenFlags): Promise<void> {
   const { issuer, audience = [DEFAULT_AUDIENCE], out, force = false } = options;
   const badClaims = `--claims takes a JSON object, such as '{"role":"teller"}'`;
   const claims = parseJson(options.claims ?? '{}', badClaims);

@@ -1,7 +1,7 @@
 // Judges one direction of a deploy: clients that have one snapshot, calling servers that have the other.
 import { inspect } from 'node:util';
 import { compareShapes, type Mismatch } from './compare-shapes.js';
-import { own, UNDEFINED, type Shape, type Side } from './shape.js';
+import { own, UNDEFINED, type Shape, type SchemaSide } from './shape.js';
 import type { Methods, MethodSnapshot, Snapshot, ValueSnapshot } from './snapshot.js';
 
 export interface ContractFinding {
@@ -22,12 +22,12 @@ export interface Deploy {
   readonly assumesSame: boolean;
 }
 
-type End = 'client' | 'server';
-type Both<T> = Readonly<Record<End, T>>;
+type ContractEnd = 'client' | 'server';
+type Both<T> = Readonly<Record<ContractEnd, T>>;
 
-interface Place extends Pick<ContractFinding, 'object' | 'method' | 'path'> {
+interface ContractPlace extends Pick<ContractFinding, 'object' | 'method' | 'path'> {
   /** The end that implements the method. It is the client for a callback, and for an object that the client passes. */
-  readonly callee: End;
+  readonly callee: ContractEnd;
   /** The client has a contract here, and checks what arrives as a server does. A bare function does not. */
   readonly isClientsObject?: boolean;
 }
@@ -35,8 +35,8 @@ interface Place extends Pick<ContractFinding, 'object' | 'method' | 'path'> {
 const NOTHING: ValueSnapshot = { data: UNDEFINED };
 const KINDS = { data: 'data', stream: 'a stream', callback: 'a function', object: 'a remote object' };
 
-const opposite = (end: End): End => (end === 'client' ? 'server' : 'client');
-const at = (place: Place, step: string): Place => ({ ...place, path: place.path + step });
+const opposite = (end: ContractEnd): ContractEnd => (end === 'client' ? 'server' : 'client');
+const at = (place: ContractPlace, step: string): ContractPlace => ({ ...place, path: place.path + step });
 
 export function compareContracts({ client, server }: Both<Snapshot>, deploy: Deploy): ContractFinding[] {
   const comparison = new ContractComparison(deploy);
@@ -52,7 +52,7 @@ class ContractComparison {
 
   constructor(private readonly deploy: Deploy) {}
 
-  methods(both: Both<Methods>, object: string, outer: Place): void {
+  methods(both: Both<Methods>, object: string, outer: ContractPlace): void {
     const { callee } = outer;
     for (const method of Object.keys(both[opposite(callee)])) {
       const place = { ...at(outer, `.${method}`), ...(callee === 'server' && { object, method }) };
@@ -62,7 +62,7 @@ class ContractComparison {
     }
   }
 
-  #method(both: Both<MethodSnapshot>, place: Place): void {
+  #method(both: Both<MethodSnapshot>, place: ContractPlace): void {
     const caller = opposite(place.callee);
     const [calling, called] = [both[caller], both[place.callee]];
     const isBareFunction = place.callee === 'client' && !place.isClientsObject;
@@ -79,7 +79,7 @@ class ContractComparison {
     if (place.callee === 'server') this.#promises(calling, called, place);
   }
 
-  #promises(client: MethodSnapshot, server: MethodSnapshot, place: Place): void {
+  #promises(client: MethodSnapshot, server: MethodSnapshot, place: ContractPlace): void {
     const [sender, receiver] = [this.#name('client'), this.#name('server')];
     if (client.idempotent && !server.idempotent) {
       this.#add(
@@ -119,7 +119,7 @@ class ContractComparison {
   }
 
   /** An error that the caller does not list still arrives, as an `Error` with its name, so a new one breaks nobody. */
-  #errors(calling: MethodSnapshot, called: MethodSnapshot, outer: Place): void {
+  #errors(calling: MethodSnapshot, called: MethodSnapshot, outer: ContractPlace): void {
     const callee = this.#name(outer.callee);
     for (const [name, expected] of Object.entries(calling.errors ?? {})) {
       const place = at(outer, `.errors.${name}`);
@@ -144,7 +144,7 @@ class ContractComparison {
     }
   }
 
-  #value(both: Both<ValueSnapshot>, sender: End, place: Place): void {
+  #value(both: Both<ValueSnapshot>, sender: ContractEnd, place: ContractPlace): void {
     const { client, server } = both;
     const receiver = opposite(sender);
     if ('data' in client && 'data' in server) {
@@ -168,7 +168,7 @@ class ContractComparison {
     }
   }
 
-  #data(sent: Shape, taken: Shape, side: Side, receiver: End, place: Place): void {
+  #data(sent: Shape, taken: Shape, side: SchemaSide, receiver: ContractEnd, place: ContractPlace): void {
     const passage = { side, receiver: this.#name(receiver), assumesSame: this.deploy.assumesSame };
     for (const { kind, path, message, example } of compareShapes(sent, taken, place.path, passage)) {
       const text =
@@ -180,7 +180,12 @@ class ContractComparison {
   }
 
   /** Keeps the first example of each finding. */
-  #add({ object, method, path }: Place, kind: Mismatch['kind'], message: string, example?: readonly [unknown]): void {
+  #add(
+    { object, method, path }: ContractPlace,
+    kind: Mismatch['kind'],
+    message: string,
+    example?: readonly [unknown],
+  ): void {
     const key = JSON.stringify([path, message]);
     const brief = { depth: 6, breakLength: Infinity, compact: true, maxStringLength: 40, maxArrayLength: 5 };
     if (this.findings.has(key)) return;
@@ -194,7 +199,7 @@ class ContractComparison {
     });
   }
 
-  #name(end: End): string {
+  #name(end: ContractEnd): string {
     return `${end === this.deploy.old ? 'an old' : 'a new'} ${end}`;
   }
 }

@@ -14,7 +14,7 @@ import {
   type Field,
   type Shape,
   type ShapeOf,
-  type Side,
+  type SchemaSide,
 } from './shape.js';
 
 export interface Mismatch {
@@ -30,7 +30,7 @@ export interface Mismatch {
 
 /** How the values at one place travel. */
 export interface Passage {
-  readonly side: Side;
+  readonly side: SchemaSide;
   /** Such as "a new server". */
   readonly receiver: string;
   /** Whether hidden code that looks the same is taken to be the same. */
@@ -44,7 +44,7 @@ export function compareShapes(sent: Shape, taken: Shape, path: string, passage: 
 }
 
 class ShapeComparison {
-  readonly #side: Side;
+  readonly #side: SchemaSide;
   /** The pairs that are being compared. One that comes up again within itself holds if all the rest does. */
   readonly #open: [Shape, Shape][] = [];
   #steps = 0;

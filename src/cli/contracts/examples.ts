@@ -11,13 +11,13 @@ import {
   type Code,
   type Shape,
   type ShapeOf,
-  type Side,
+  type SchemaSide,
 } from './shape.js';
 
 /** `likely`: the value passes all that can be tried, such as the pattern of a format. */
-export type Verdict = 'no' | 'unknown' | 'likely' | 'yes';
+export type Acceptance = 'no' | 'unknown' | 'likely' | 'yes';
 
-const ORDER: readonly Verdict[] = ['no', 'unknown', 'likely', 'yes'];
+const ORDER: readonly Acceptance[] = ['no', 'unknown', 'likely', 'yes'];
 const MAX_DEPTH = 5;
 const MAX_EXAMPLES = 60;
 const MAX_LENGTH = 100_000;
@@ -48,14 +48,14 @@ const TEXTS = [
 const BUILT_IN_KEYS = /^(length|size|keys|values|entries|\d+)$/;
 const ANYTHING = ['a', 1, true, null, undefined, {}, [], { a: 1 }, [1], 1n];
 
-function all(verdicts: readonly Verdict[]): Verdict {
+function all(verdicts: readonly Acceptance[]): Acceptance {
   return ORDER.find((verdict) => verdicts.includes(verdict)) ?? 'yes';
 }
 
-const sure = (holds: boolean): Verdict => (holds ? 'yes' : 'no');
+const sure = (holds: boolean): Acceptance => (holds ? 'yes' : 'no');
 
 /** Whether a value is one that the shape takes, or one that it gives. */
-export function fits(shape: Shape, value: unknown, side: Side): Verdict {
+export function fits(shape: Shape, value: unknown, side: SchemaSide): Acceptance {
   const verdicts = branchesOf(shape, side).map((branch) => {
     const verdict = fitsUnchecked(branch, value, side);
     return verdict === 'no' ? verdict : all([verdict, ...(branch.checks ?? []).map((check) => passes(check, value))]);
@@ -63,14 +63,14 @@ export function fits(shape: Shape, value: unknown, side: Side): Verdict {
   return ORDER.findLast((verdict) => verdicts.includes(verdict)) ?? 'no';
 }
 
-function passes({ name, pattern }: Code, value: unknown): Verdict {
+function passes({ name, pattern }: Code, value: unknown): Acceptance {
   if (typeof value !== 'string') return 'unknown';
   if (/^(string\.)?url$/.test(name)) return URL.canParse(value) ? 'likely' : 'no';
   if (!pattern) return 'unknown';
   return !patternOf(pattern).test(value) ? 'no' : name === 'regex' ? 'yes' : 'likely';
 }
 
-function fitsUnchecked(shape: Branch, value: unknown, side: Side): Verdict {
+function fitsUnchecked(shape: Branch, value: unknown, side: SchemaSide): Acceptance {
   switch (shape.type) {
     case 'any':
       return 'yes';
@@ -88,7 +88,7 @@ function fitsUnchecked(shape: Branch, value: unknown, side: Side): Verdict {
       return Object(value) === value && !isPlainObject(value) ? 'unknown' : 'no';
     case 'array': {
       if (!Array.isArray(value) || !isWithin(shape, value.length)) return 'no';
-      const fitsAt = (item: unknown, index: number): Verdict => {
+      const fitsAt = (item: unknown, index: number): Acceptance => {
         const each = shape.items?.[index] ?? shape.rest;
         return each ? fits(each, item, side) : sure(!!shape.dropsMore);
       };
@@ -109,17 +109,21 @@ function fitsUnchecked(shape: Branch, value: unknown, side: Side): Verdict {
   }
 }
 
-function fitsNumber(shape: ShapeOf<'number'>, value: number): Verdict {
+function fitsNumber(shape: ShapeOf<'number'>, value: number): Acceptance {
   if (Number.isNaN(value) || !isWithin(shape, value)) return 'no';
   if ((shape.finite && !Number.isFinite(value)) || (shape.integer && !Number.isInteger(value))) return 'no';
   // Libraries differ in how much rounding they forgive.
-  const isMultiple = (step: number): Verdict =>
+  const isMultiple = (step: number): Acceptance =>
     value % step === 0 ? 'yes' : Math.abs(value / step - Math.round(value / step)) > 1e-3 ? 'no' : 'unknown';
   return all((shape.multipleOf ?? []).map(isMultiple));
 }
 
-function fitsObject({ fields, unlisted }: ShapeOf<'object'>, value: Record<string, unknown>, side: Side): Verdict {
-  const verdicts = [...new Set([...Object.keys(fields), ...Object.keys(value)])].map((key): Verdict => {
+function fitsObject(
+  { fields, unlisted }: ShapeOf<'object'>,
+  value: Record<string, unknown>,
+  side: SchemaSide,
+): Acceptance {
+  const verdicts = [...new Set([...Object.keys(fields), ...Object.keys(value)])].map((key): Acceptance => {
     const field = own(fields, key);
     if (!Object.hasOwn(value, key)) return sure(!!field!.optional && !(side === 'output' && field!.default));
     if (field) return fits(field.shape, value[key], side);
@@ -135,7 +139,7 @@ function isWithin(bounds: Bounds, value: number | bigint): boolean {
 }
 
 /** Whether no value can fit both shapes. In doubt, one can. */
-export function areDisjoint(a: Branch, b: Branch, side: Side, depth = 0): boolean {
+export function areDisjoint(a: Branch, b: Branch, side: SchemaSide, depth = 0): boolean {
   const allDisjoint = (x: Shape, y: Shape): boolean =>
     branchesOf(x, side).every((one) => branchesOf(y, side).every((other) => areDisjoint(one, other, side, depth + 1)));
   if (depth > MAX_DEPTH) return false;
@@ -158,7 +162,7 @@ export function areDisjoint(a: Branch, b: Branch, side: Side, depth = 0): boolea
 }
 
 /** Values that the shape does not rule out, the plainest first. Some lie at the bounds of `near`. */
-export function examplesOf(shape: Shape, side: Side, near: readonly Branch[] = [], depth = 0): unknown[] {
+export function examplesOf(shape: Shape, side: SchemaSide, near: readonly Branch[] = [], depth = 0): unknown[] {
   const branches = branchesOf(shape, side);
   const lists = branches.map((branch) =>
     candidates(branch, side, near, depth).filter((value) => fits(branch, value, side) !== 'no'),
@@ -170,7 +174,7 @@ export function examplesOf(shape: Shape, side: Side, near: readonly Branch[] = [
     .slice(0, depth > 0 ? MAX_EXAMPLES : undefined);
 }
 
-function candidates(shape: Branch, side: Side, near: readonly Branch[], depth: number): unknown[] {
+function candidates(shape: Branch, side: SchemaSide, near: readonly Branch[], depth: number): unknown[] {
   const limits = [shape, ...near.filter(({ type }) => type === shape.type)].flatMap((each) =>
     (['min', 'max', 'above', 'below'] as const).flatMap((name) => boundOf(each as Bounds, name) ?? []),
   );
@@ -223,7 +227,11 @@ function candidates(shape: Branch, side: Side, near: readonly Branch[], depth: n
 }
 
 /** The least object, and then one for each other value of each field. */
-function objectsOf({ fields, unlisted }: ShapeOf<'object'>, side: Side, inner: (part: Shape) => unknown[]): unknown[] {
+function objectsOf(
+  { fields, unlisted }: ShapeOf<'object'>,
+  side: SchemaSide,
+  inner: (part: Shape) => unknown[],
+): unknown[] {
   const choices = Object.entries(fields).map(([key, field]) => ({ key, field, values: inner(field.shape) }));
   const needed = choices.filter(({ field }) => !field.optional || (side === 'output' && field.default));
   const least = Object.fromEntries(needed.map(({ key, values }) => [key, values[0]]));

@@ -1,5 +1,5 @@
 // Compares the bounds of numbers, dates and lengths.
-import { boundOf, defaultOf, type Bounds, type Branch, type ShapeOf, type Side } from './shape.js';
+import { boundOf, defaultOf, type Bounds, type Branch, type ShapeOf, type SchemaSide } from './shape.js';
 
 interface Range {
   low: number | bigint;
@@ -9,7 +9,7 @@ interface Range {
 }
 
 /** The bounds of a value or of its length, in the units that `other` counts in. */
-export function extentOf(shape: Branch, other: Branch, side: Side): Range {
+export function extentOf(shape: Branch, other: Branch, side: SchemaSide): Range {
   const range = rangeOf(shape as Bounds, shape.type !== 'number' || !!shape.integer);
   if (['string', 'array', 'map', 'set'].includes(shape.type)) range.low = Math.max(Number(range.low), 0);
   if (shape.type === 'array') {

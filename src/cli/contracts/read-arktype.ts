@@ -24,10 +24,10 @@ export interface ArkTypeNode {
   allows(value: unknown): boolean;
 }
 
-type Read = (node: ArkTypeNode) => Shape;
+type ReadArkType = (node: ArkTypeNode) => Shape;
 type Nodes<Key extends string> = Partial<Record<Key, readonly ArkTypeNode[]>>;
 
-export function readArkType(node: ArkTypeNode, read: Read): Shape {
+export function readArkType(node: ArkTypeNode, read: ReadArkType): Shape {
   const { inner } = node;
   switch (node.kind) {
     case 'alias':
@@ -60,7 +60,7 @@ function domainOf(node: ArkTypeNode): Shape {
 }
 
 /** A morph is a list of steps, each a type or a function. */
-function morphOf({ inner, meta }: ArkTypeNode, read: Read): Shape {
+function morphOf({ inner, meta }: ArkTypeNode, read: ReadArkType): Shape {
   const steps = [...(inner.in ? [inner.in] : []), ...(inner.morphs as unknown[])];
   const piped = steps.reduce<Shape>((shape, step) => {
     const isType = typeof (step as Partial<ArkTypeNode>).kind === 'string';
@@ -80,7 +80,7 @@ function codeIn(name: string, { keyword }: ArkTypeNode['meta'], fn: unknown): Co
   return keyword ? { name: keyword, source: code.source! } : code;
 }
 
-function intersectionOf({ inner }: ArkTypeNode, read: Read): Shape {
+function intersectionOf({ inner }: ArkTypeNode, read: ReadArkType): Shape {
   const { domain, proto, structure, ...refinements } = inner as Partial<Record<string, ArkTypeNode>>;
   const basis = domain ?? proto;
   let shape = basis ? read(basis) : ANY;
@@ -116,7 +116,7 @@ function constrained(shape: Shape, { kind, inner, meta }: ArkTypeNode): Shape {
   }
 }
 
-function structureOf(basis: Shape, { inner }: ArkTypeNode, read: Read): Shape {
+function structureOf(basis: Shape, { inner }: ArkTypeNode, read: ReadArkType): Shape {
   const { required = [], optional = [], index = [] } = inner as Nodes<'required' | 'optional' | 'index'>;
   const properties = [...required, ...optional];
   if (inner.sequence && properties.length + index.length === 0) return sequenceOf(inner.sequence as ArkTypeNode, read);
@@ -148,7 +148,7 @@ function structureOf(basis: Shape, { inner }: ArkTypeNode, read: Read): Shape {
   };
 }
 
-function fieldOf({ kind, inner }: ArkTypeNode, read: Read): Field {
+function fieldOf({ kind, inner }: ArkTypeNode, read: ReadArkType): Field {
   return {
     shape: read(inner.value as ArkTypeNode),
     ...(kind === 'optional' && { optional: true }),
@@ -156,7 +156,7 @@ function fieldOf({ kind, inner }: ArkTypeNode, read: Read): Field {
   };
 }
 
-function sequenceOf({ inner }: ArkTypeNode, read: Read): Shape {
+function sequenceOf({ inner }: ArkTypeNode, read: ReadArkType): Shape {
   const { prefix = [], optionals = [], postfix = [] } = inner as Nodes<'prefix' | 'optionals' | 'postfix'>;
   const defaultables = (inner.defaultables ?? []) as [ArkTypeNode, unknown][];
   const items = [...prefix, ...defaultables.map(([node]) => node), ...optionals].map(read);

@@ -32,7 +32,7 @@ export interface ValibotPart extends Readonly<Record<'wrapped' | 'item' | 'key' 
   readonly [setting: string]: unknown;
 }
 
-type Read = (schema: ValibotPart) => Shape;
+type ReadValibot = (schema: ValibotPart) => Shape;
 
 const NOT_SETTINGS = ['kind', 'type', 'reference', 'async', 'expects', 'message', '~run', '~standard'];
 const MAY_BE_MISSING = ['optional', 'exact_optional', 'nullish'];
@@ -41,7 +41,7 @@ const CUSTOM = /^(check|guard|transform|partial_check|raw_\w+|\w+_items?|args|re
 const KEEPS_TEXT = /^(trim\w*|to_\w+_case|normalize)$/;
 const BOUNDS: Record<string, keyof Bounds> = { min: 'min', max: 'max', gt: 'above', lt: 'below' };
 
-export function readValibot(schema: ValibotPart, read: Read): Shape {
+export function readValibot(schema: ValibotPart, read: ReadValibot): Shape {
   const [first, ...actions] = schema.pipe ?? [];
   const start = first ? read(first) : plain(schema, read);
   const shape = actions.reduce((piped, action) => withAction(piped, action, read), start);
@@ -50,7 +50,7 @@ export function readValibot(schema: ValibotPart, read: Read): Shape {
   return { type: 'other', name: `fallback ${writtenDefault(schema.fallback)}`, parts: [shape] };
 }
 
-function plain(schema: ValibotPart, read: Read): Shape {
+function plain(schema: ValibotPart, read: ReadValibot): Shape {
   const { type, rest } = schema;
   switch (type) {
     case 'any':
@@ -129,7 +129,7 @@ function wrapperOf({ type, default: given }: ValibotPart, inner: Shape): Shape {
   return union(fallback ? transformed(empty, { name: `default ${fallback}` }, inner) : empty, inner);
 }
 
-function fieldOf(entry: ValibotPart, read: Read): Field {
+function fieldOf(entry: ValibotPart, read: ReadValibot): Field {
   const shape = read(entry);
   if (entry.fallback !== undefined) return { shape, optional: true, default: writtenDefault(entry.fallback) };
   if (!MAY_BE_MISSING.includes(entry.type)) return { shape };
@@ -137,7 +137,7 @@ function fieldOf(entry: ValibotPart, read: Read): Field {
 }
 
 /** valibot takes a missing item for `undefined`. */
-function tupleOf({ type, items, rest }: ValibotPart, read: Read): Shape {
+function tupleOf({ type, items, rest }: ValibotPart, read: ReadValibot): Shape {
   const shapes = items.map(read);
   const isNeeded = (item: Shape): boolean =>
     !branchesOf(item, 'input').some((each) => isUndefined(each) || ['any', 'transform', 'other'].includes(each.type));
@@ -149,7 +149,7 @@ function tupleOf({ type, items, rest }: ValibotPart, read: Read): Shape {
   return { type: 'array', items: shapes, min: shapes.findLastIndex(isNeeded) + 1, ...more };
 }
 
-function withAction(shape: Shape, action: ValibotPart, read: Read): Shape {
+function withAction(shape: Shape, action: ValibotPart, read: ReadValibot): Shape {
   const { kind, type } = action;
   if (kind === 'metadata' || ['brand', 'flavor', 'readonly'].includes(type)) return shape;
   return constrain(shape, (last) => {

@@ -48,7 +48,7 @@ interface ZodDefinition extends Readonly<Record<Part, ZodSchema>> {
   readonly [setting: string]: unknown;
 }
 
-type Read = (schema: ZodSchema) => Shape;
+type ReadZod = (schema: ZodSchema) => Shape;
 
 const NUMBER_FORMATS: Record<string, readonly [min: number | bigint, max: number | bigint]> = {
   safeint: [Number.MIN_SAFE_INTEGER, Number.MAX_SAFE_INTEGER],
@@ -59,7 +59,7 @@ const NUMBER_FORMATS: Record<string, readonly [min: number | bigint, max: number
 };
 const NOT_SETTINGS = ['type', 'check', 'checks', 'format', 'pattern', 'error', 'abort', 'coerce'];
 
-export function readZod(schema: ZodSchema, read: Read): Shape {
+export function readZod(schema: ZodSchema, read: ReadZod): Shape {
   const { def, bag } = schema._zod;
   // A format such as z.email() is a schema and its own first check.
   const checks = [...(def.check && !bag.Class ? [schema] : []), ...(def.checks ?? [])];
@@ -67,7 +67,7 @@ export function readZod(schema: ZodSchema, read: Read): Shape {
   return def.coerce ? transformed(ANY, { name: `coercion to ${def.type}` }, shape) : shape;
 }
 
-function unchecked(schema: ZodSchema, read: Read): Shape {
+function unchecked(schema: ZodSchema, read: ReadZod): Shape {
   const { def, values, bag, pattern, innerType } = schema._zod;
   switch (def.type) {
     case 'any':
@@ -162,7 +162,7 @@ function wrapperOf({ _zod: { def, traits } }: ZodSchema, inner: Shape): Shape {
   }
 }
 
-function pipeOf(def: ZodDefinition, read: Read): Shape {
+function pipeOf(def: ZodDefinition, read: ReadZod): Shape {
   const [from, to] = [read(def.in), read(def.out)];
   if (def.transform) return transformed(from, codeOf('codec', def.transform), to);
   // `.transform(f)` is a pipe into a schema that only transforms.
@@ -172,20 +172,20 @@ function pipeOf(def: ZodDefinition, read: Read): Shape {
   return transformed(from, { name: 'pipe' }, to);
 }
 
-function fieldOf(schema: ZodSchema, read: Read): Field {
+function fieldOf(schema: ZodSchema, read: ReadZod): Field {
   const shape = read(schema);
   const fallback = defaultOf(shape);
   return { shape, ...(schema._zod.optin && { optional: true }), ...(fallback && { default: fallback }) };
 }
 
-function objectOf({ shape, catchall }: ZodDefinition, read: Read): Shape {
+function objectOf({ shape, catchall }: ZodDefinition, read: ReadZod): Shape {
   const fields = sorted(Object.entries(shape).map(([key, schema]) => [key, fieldOf(schema, read)]));
   if (!catchall) return { type: 'object', fields, unlisted: 'drop' };
   const unlisted = catchall._zod.def.type === 'never' ? 'refuse' : { key: TEXT, value: read(catchall) };
   return { type: 'object', fields, unlisted };
 }
 
-function recordOf({ keyType, valueType, partial, mode }: ZodDefinition, read: Read): Shape {
+function recordOf({ keyType, valueType, partial, mode }: ZodDefinition, read: ReadZod): Shape {
   const [key, value] = [read(keyType), read(valueType)];
   const keys = keyType._zod.values;
   const hasTextKeys = key.type === 'string' || (keys && [...keys].every((each) => typeof each === 'string'));
@@ -202,7 +202,7 @@ function recordOf({ keyType, valueType, partial, mode }: ZodDefinition, read: Re
   return { type: 'object', fields, unlisted: 'refuse' };
 }
 
-function tupleOf({ items, rest }: ZodDefinition, read: Read): Shape {
+function tupleOf({ items, rest }: ZodDefinition, read: ReadZod): Shape {
   const shapes = items.map(read);
   // With a rest, zod takes a missing item for `undefined`.
   const isNeeded = (item: ZodSchema, index: number): boolean =>

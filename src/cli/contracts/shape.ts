@@ -1,7 +1,7 @@
 // What a schema says, in the same words for every schema library. Shapes are plain JSON, and make up a snapshot.
 
 /** `input` is what a schema accepts, and so what callers may send. `output` is what it gives, and so what servers send. */
-export type Side = 'input' | 'output';
+export type SchemaSide = 'input' | 'output';
 
 /** A test or a transform that a shape has no words for. Two are the same if all their fields are. */
 export interface Code {
@@ -143,7 +143,7 @@ export function own<T>(record: Readonly<Record<string, T>>, key: string): T | un
 export const recursions = new WeakMap<Shape, Shape>();
 
 /** The alternatives of a shape, each with the checks of the unions around it. */
-export function branchesOf(shape: Shape, side: Side): Branch[] {
+export function branchesOf(shape: Shape, side: SchemaSide): Branch[] {
   const expand = (each: Shape, around: readonly Shape[]): Branch[] => {
     if (around.includes(each)) return [];
     if (each.type !== 'union' && each.type !== 'recursive' && each.type !== 'again') return [each];

@@ -4,7 +4,7 @@ import type { Rules } from '../../access/rules.js';
 import type { Sourced } from '../../constraints/sourced.js';
 import { issuerMatcher, tokenRulesIn, type CallerRule } from '../../constraints/token-rule.js';
 import { holds } from '../../negotiation/satisfaction.js';
-import type { Names } from '../../testing/sample-names.js';
+import type { SampleNames } from '../../testing/sample-names.js';
 import {
   allowLists,
   claimsOfToken,
@@ -17,12 +17,12 @@ import { isToken } from '../../testing/simulated-call.js';
 import type { Budget } from './budget.js';
 import { conditionOf, findNames, isOnClientNames, not, someName } from './name-sets.js';
 
-export interface Search {
+export interface CallerSearch {
   readonly before: Rules;
   readonly after: Rules;
   /** The requirements of `before` that `after` does not repeat. */
   readonly dropped: readonly Sourced[];
-  readonly names: Names;
+  readonly names: SampleNames;
   readonly budget: Budget;
 }
 
@@ -33,9 +33,9 @@ export interface Cause {
 }
 
 /** Something that the rules after let pass. It has a cause if the rules before do not. */
-export type Passing<T> = T & { readonly cause?: Cause };
+export type Permitted<T> = T & { readonly cause?: Cause };
 
-export interface Credential {
+export interface SampleCredential {
   readonly principals: readonly string[];
   readonly claims?: Claims;
 }
@@ -53,12 +53,18 @@ export function unmetCause({ constraint }: Sourced): Cause {
   return { rule: 'require', who: `calls that do not meet ${constraint.toString()}` };
 }
 
-export function* anonymousCallers({ before, after }: Search): Generator<Passing<Credential>> {
+export function* anonymousCallers({ before, after }: CallerSearch): Generator<Permitted<SampleCredential>> {
   if (!permits(after, callerOf([]))) return;
   yield { principals: [], ...(!permits(before, callerOf([])) && { cause: { rule: 'allow', who: 'anonymous' } }) };
 }
 
-export function* certificateCallers({ before, after, dropped, names, budget }: Search): Generator<Passing<Credential>> {
+export function* certificateCallers({
+  before,
+  after,
+  dropped,
+  names,
+  budget,
+}: CallerSearch): Generator<Permitted<SampleCredential>> {
   const all = [...names.keys()].filter((name) => !isToken(name));
   const [isAllowed, wasAllowed] = [after, before].map((rules) => (name: string) => permits(rules, callerOf([name])));
   const passes = [
@@ -66,7 +72,7 @@ export function* certificateCallers({ before, after, dropped, names, budget }: S
     not(someName((name) => denies(after, callerOf([name])))),
     ...onNames(after.constraints.require).map(({ constraint }) => conditionOf(constraint)),
   ];
-  function* found(start: string[], more: typeof passes, cause?: Cause): Generator<Passing<Credential>> {
+  function* found(start: string[], more: typeof passes, cause?: Cause): Generator<Permitted<SampleCredential>> {
     const principals = findNames(start, all, [...passes, ...more], budget);
     if (principals) yield { principals, ...(cause && { cause }) };
   }
@@ -81,7 +87,13 @@ export function* certificateCallers({ before, after, dropped, names, budget }: S
 }
 
 /** More claims only match more rules. So the least that `allow` asks will do, with the least that a `deny` asked. */
-export function* tokenCallers({ before, after, dropped, names, budget }: Search): Generator<Passing<Credential>> {
+export function* tokenCallers({
+  before,
+  after,
+  dropped,
+  names,
+  budget,
+}: CallerSearch): Generator<Permitted<SampleCredential>> {
   const denied = (rules: Rules): CallerRule[] => rules.deny.flatMap(({ rule }) => rule);
   const kept = new Set(denied(after).map((rule) => JSON.stringify(rule)));
   const allowedClaims = claimsOf(allowLists(after).flat());
@@ -115,7 +127,7 @@ export function* tokenCallers({ before, after, dropped, names, budget }: Search)
 
 /** The nearest actor has a certificate. Only a caller with a token can name earlier ones that have none. */
 export function* newActors(
-  { before, after, names, budget }: Search,
+  { before, after, names, budget }: CallerSearch,
   byToken: boolean,
 ): Generator<{ hops: Hops; cause: Cause }> {
   const certificateNames = [...names.keys()].filter((name) => !isToken(name));

@@ -15,7 +15,7 @@ import { entriesOf, tokenRulesOf, type Claims } from '../../testing/sample-token
 import { listsIn } from '../../testing/simulated-call.js';
 import { Budget, BudgetSpent } from './budget.js';
 import { anonymousCallers, certificateCallers, newActors, tokenCaller, tokenCallers, unmetCause } from './callers.js';
-import type { Cause, Credential, Hops, Search } from './callers.js';
+import type { Cause, SampleCredential, Hops, CallerSearch } from './callers.js';
 import { isOnClientNames } from './name-sets.js';
 import { coverage, settingsFor, type Setting } from './settings.js';
 
@@ -53,7 +53,7 @@ export function newcomers(before: Version, after: Version, now: number): { found
   const both = [before, after];
   const tokenRules = both.flatMap(({ rules }) => tokenRulesOf(rules));
   const kept = new Set(after.rules.constraints.require.map(({ constraint }) => JSON.stringify(constraint)));
-  const search: Search = {
+  const search: CallerSearch = {
     before: before.rules,
     after: after.rules,
     dropped: before.rules.constraints.require.filter(({ constraint }) => !kept.has(JSON.stringify(constraint))),
@@ -78,7 +78,7 @@ export function newcomers(before: Version, after: Version, now: number): { found
 }
 
 /** Leaves out the requirements that it cannot search, so that it misses no call, and may give some that are none. */
-function* candidates(search: Search, now: number): Generator<{ cause: Cause; example?: ExampleCall }> {
+function* candidates(search: CallerSearch, now: number): Generator<{ cause: Cause; example?: ExampleCall }> {
   const { before, after, budget } = search;
   const onSetting = (list: readonly Sourced[]): Sourced[] => list.filter((each) => !isOnClientNames(each.constraint));
   const [earlier, required] = [onSetting(before.constraints.require), onSetting(after.constraints.require)];
@@ -92,7 +92,7 @@ function* candidates(search: Search, now: number): Generator<{ cause: Cause; exa
     const settings = [...new Set([...possible.filter(meets(required)), ...possible])];
     if (settings.length === 0) continue;
 
-    let anyone: Credential | undefined;
+    let anyone: SampleCredential | undefined;
     for (const { cause, ...credential } of callers(search)) {
       anyone ??= credential;
       if (cause) yield { cause, example: exampleOf(credential, settings[0]!) };
@@ -116,7 +116,7 @@ function* candidates(search: Search, now: number): Generator<{ cause: Cause; exa
   }
 }
 
-function exampleOf({ principals, claims = {} }: Credential, setting: Setting, actors: Hops = []): ExampleCall {
+function exampleOf({ principals, claims = {} }: SampleCredential, setting: Setting, actors: Hops = []): ExampleCall {
   return { principals, claims, actors, ...setting };
 }
 

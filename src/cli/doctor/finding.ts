@@ -1,4 +1,4 @@
-import { wrap } from '../../support/wrap.js';
+import { wrap } from '../../support/text.js';
 import { moment } from '../output.js';
 
 export const STEPS = [
@@ -26,19 +26,19 @@ export interface Finding extends Result {
   readonly endpoint: string;
 }
 
-type Step = Result['step'];
+type DoctorStep = Result['step'];
 
-export const ok = (step: Step, detail: string): Result => ({ step, status: 'ok', detail });
-export const skipped = (step: Step, detail: string): Result => ({ step, status: 'skipped', detail });
+export const ok = (step: DoctorStep, detail: string): Result => ({ step, status: 'ok', detail });
+export const skipped = (step: DoctorStep, detail: string): Result => ({ step, status: 'skipped', detail });
 
-export function failed(step: Step, exitCode: number, detail: string, remedy: string): Result {
+export function failed(step: DoctorStep, exitCode: number, detail: string, remedy: string): Result {
   return { step, status: 'failed', detail, remedy, exitCode };
 }
 
 const EXPIRY_WARNING_MS = 7 * 86_400_000;
 
 /** For a certificate that was accepted. */
-export function validUntil(step: Step, detail: string, notAfter: number): Result {
+export function validUntil(step: DoctorStep, detail: string, notAfter: number): Result {
   const result = ok(step, `${detail}; valid until ${moment(notAfter)}`);
   if (notAfter - Date.now() > EXPIRY_WARNING_MS) return result;
   return { ...result, status: 'warning', remedy: 'It expires within a week: see that it is renewed.' };

@@ -1,5 +1,5 @@
 import type { RemoteError } from '../../errors.js';
-import type { Link } from '../../streams/link.js';
+import type { ConnectionLink } from '../../streams/link.js';
 import type { ClientLogin, LoginSource } from './login.js';
 
 interface Waiter {
@@ -19,7 +19,7 @@ export class LoginQueue {
 
   /** `take` gives the login for a source if there is room for it. `full` makes the error for giving up. */
   constructor(
-    private readonly link: Link,
+    private readonly link: ConnectionLink,
     private readonly take: (source: LoginSource) => ClientLogin | undefined,
     private readonly full: () => RemoteError,
   ) {}

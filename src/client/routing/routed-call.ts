@@ -1,7 +1,7 @@
 import { lapseOf } from '../../access/outbound.js';
-import type { Standing } from '../../calls/call.js';
+import type { CallerStanding } from '../../calls/call.js';
 import { OutgoingCall } from '../../calls/outgoing-call.js';
-import type { Scope } from '../../calls/scope.js';
+import type { CallScope } from '../../calls/scope.js';
 import { messageOf, RemoteError } from '../../errors.js';
 import { CALLBACK_DEFAULTS } from '../../exports/inherited.js';
 import type { CallOptions, StubState } from '../../references/stub-state.js';
@@ -22,7 +22,7 @@ import { discardCredential, isUsable } from './subchannel.js';
 const FALLBACK_MS = 5000;
 const FIRST_BACKOFF_MS = 50;
 // A client answers to no admission of its own.
-const UNCONDITIONAL: Standing = { peerPrincipals: [], problem: () => undefined };
+const UNCONDITIONAL: CallerStanding = { peerPrincipals: [], problem: () => undefined };
 
 /** A client's call. It takes the subchannel that is ready, and otherwise makes one attempt after another. */
 export class RoutedCall extends OutgoingCall {
@@ -48,7 +48,7 @@ export class RoutedCall extends OutgoingCall {
     stub: StubState,
     method: string,
     metadata: CallOptions['metadata'],
-    scope: Scope | undefined,
+    scope: CallScope | undefined,
   ) {
     super(routing.settings, stub, method, metadata, routing.settings.callDefaults, scope);
     this.#route = routeOf(stub, method, scope);

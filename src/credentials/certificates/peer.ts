@@ -20,9 +20,9 @@ export interface PeerCertificate {
   readonly notAfter: number;
 }
 
-interface Link {
+interface PresentedCertificate {
   readonly raw?: Buffer;
-  readonly issuerCertificate?: Link;
+  readonly issuerCertificate?: PresentedCertificate;
 }
 
 // getPeerX509Certificate is the quicker, but on Node 20 it never frees the chain: kilobytes for each connection.
@@ -75,7 +75,7 @@ export function describeCertificates(chain: readonly X509Certificate[]): PeerCer
 }
 
 /** Describes the chain that Node gives to `checkServerIdentity`. Throws as `describeChain` does. */
-export function describeLinks(leaf: Link): PeerCertificate {
+export function describeLinks(leaf: PresentedCertificate): PeerCertificate {
   return describeChain(chainOf(leaf));
 }
 
@@ -84,7 +84,7 @@ export function namesCarriedBy({ chain, principals }: PeerCertificate): string[]
   return [...principals, ...carriedNames(factsOf(chain[0]!))];
 }
 
-function chainOf(leaf: Link | undefined): Buffer[] {
+function chainOf(leaf: PresentedCertificate | undefined): Buffer[] {
   const chainDer: Buffer[] = [];
   let next = leaf;
   while (next?.raw && chainDer.length <= MAX_CHAIN_LENGTH) {

@@ -6,7 +6,7 @@ import { domainsNamedBy, principalsOf, trustDomainOf } from './x509/principals.j
 import { badCredential } from './x509/problem.js';
 
 /** What a path proves of its leaf. */
-export interface Names {
+export interface ProvenNames {
   readonly principals: readonly string[];
   /** Whether the host names and addresses in the leaf count. */
   readonly provesHosts: boolean;
@@ -38,7 +38,7 @@ export class TrustDomains {
     return this.#reserved.size > 0 || domainsNamedBy(root).length > 0;
   }
 
-  namesProvedBy(path: Path): Names {
+  namesProvedBy(path: Path): ProvenNames {
     const root = path.at(-1)!;
     const bound = path.map((facts) => this.of(facts)).filter((domains) => domains.length > 0);
     const limits = [...bound, domainsNamedBy(root)].filter((domains) => domains.length > 0);

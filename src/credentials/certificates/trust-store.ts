@@ -2,10 +2,10 @@ import type { Logger } from '../../support/logger.js';
 import { printable } from '../../support/text.js';
 import { checkHandshakePath, checkSignerPath, type Path } from './paths/path-rules.js';
 import { checkLinks, PathSearch } from './paths/search.js';
-import { allOf, checkDates, refusal, type Refusal, type Standing } from './paths/standing.js';
+import { allOf, checkDates, refusal, type ChainRefusal, type ChainStanding } from './paths/standing.js';
 import type { PeerCertificate } from './peer.js';
 import type { CrlSet } from './revocation/crl-files.js';
-import { Revocation } from './revocation/revocation.js';
+import { RevocationChecker } from './revocation/revocation.js';
 import type { TrustDomains } from './trust-domains.js';
 import { type Facts, factsOf, isRoot, titleOf } from './x509/facts.js';
 import { quotedName } from './x509/names.js';
@@ -26,8 +26,8 @@ export interface TrustedCas {
   readonly peerCaPems: readonly string[];
 }
 
-type Verdicts = WeakMap<PeerCertificate, { readonly from: number; readonly standing: Standing & { ok: true } }>;
-type Rules = (path: Path) => Refusal | undefined;
+type Verdicts = WeakMap<PeerCertificate, { readonly from: number; readonly standing: ChainStanding & { ok: true } }>;
+type PathRules = (path: Path) => ChainRefusal | undefined;
 
 const HANDSHAKE_REASONS = [
   'certificate-expired',
@@ -45,7 +45,7 @@ export class TrustStore implements TrustedCas {
   readonly #search: PathSearch;
   readonly #domains: TrustDomains;
   readonly #limitsNames: boolean;
-  readonly #revocation: Revocation;
+  readonly #revocation: RevocationChecker;
   readonly #summary: string;
   readonly #named = new WeakMap<PeerCertificate, PeerCertificate>();
   readonly #handshakes: Verdicts = new WeakMap();
@@ -61,7 +61,7 @@ export class TrustStore implements TrustedCas {
     this.#domains = domains;
     this.#limitsNames = cas.some((facts) => isRoot(facts) && domains.limits(facts));
     const areAlike = (root: Facts, other: Facts): boolean => domains.of(root).join() === domains.of(other).join();
-    this.#revocation = new Revocation(crls.values(), { requireCrl, logger, search: this.#search, areAlike });
+    this.#revocation = new RevocationChecker(crls.values(), { requireCrl, logger, search: this.#search, areAlike });
     const entries = certificates.map((facts) => pemOf(facts) + domains.of(facts).join());
     this.#summary = [...entries, ...crls.keys()].sort().join('\n');
   }
@@ -77,13 +77,13 @@ export class TrustStore implements TrustedCas {
     return named;
   }
 
-  standingOf(peer: PeerCertificate, now: number): Standing {
+  standingOf(peer: PeerCertificate, now: number): ChainStanding {
     const standing = this.#remembered(this.#handshakes, peer, now, checkHandshakePath);
     if (standing.ok || HANDSHAKE_REASONS.includes(standing.reason)) return standing;
     return refusal('certificate-untrusted', standing.message);
   }
 
-  validate(peer: PeerCertificate, now: number): Standing {
+  validate(peer: PeerCertificate, now: number): ChainStanding {
     return this.#remembered(this.#signers, peer, now, checkSignerPath);
   }
 
@@ -98,7 +98,7 @@ export class TrustStore implements TrustedCas {
     return Object.freeze({ ...peer, principals: Object.freeze(most.principals), provesHosts: most.provesHosts });
   }
 
-  #remembered(verdicts: Verdicts, peer: PeerCertificate, now: number, rules: Rules): Standing {
+  #remembered(verdicts: Verdicts, peer: PeerCertificate, now: number, rules: PathRules): ChainStanding {
     const known = verdicts.get(peer);
     if (known && now >= known.from && now < known.standing.until) return known.standing;
     const standing = this.#judge(peer.chain.map(factsOf), now, (path) => rules(path) ?? this.#checkNames(peer, path));
@@ -106,10 +106,10 @@ export class TrustStore implements TrustedCas {
     return standing;
   }
 
-  #judge(shown: Facts[], now: number, rules: Rules): Standing {
+  #judge(shown: Facts[], now: number, rules: PathRules): ChainStanding {
     const paths = this.#search.byName(shown);
     if (!paths) return refusal('certificate-untrusted', 'the chain has too many possible paths to check');
-    const standings = paths.flatMap((path): Standing[] => {
+    const standings = paths.flatMap((path): ChainStanding[] => {
       const link = checkLinks(path);
       if (link === 'forged') return [];
       if (link) return [link];
@@ -123,7 +123,7 @@ export class TrustStore implements TrustedCas {
   }
 
   // So a peer that was never narrowed, or was narrowed under an earlier trust, cannot keep a name that it has lost.
-  #checkNames(peer: PeerCertificate, path: Path): Refusal | undefined {
+  #checkNames(peer: PeerCertificate, path: Path): ChainRefusal | undefined {
     if (!this.#limitsNames) return undefined;
     const { principals, provesHosts } = this.#domains.namesProvedBy(path);
     const proved = new Set(principals);
@@ -135,7 +135,7 @@ export class TrustStore implements TrustedCas {
   }
 }
 
-function untrusted(shown: Facts[]): Refusal {
+function untrusted(shown: Facts[]): ChainRefusal {
   const message =
     `certificate ${titleOf(shown[0]!)} does not lead to a trusted root: its chain ends at the issuer ` +
     `${quotedName(shown.at(-1)!.issuer)}; trust that CA, or have the missing intermediate sent along`;

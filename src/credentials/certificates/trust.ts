@@ -5,14 +5,14 @@ import { harmless, warnOfProtection } from '../../support/warning.js';
 import { checkFollowOptions, Followed, type FollowOptions } from './followed.js';
 import { type CredentialSource, MAX_CRL_FILE_BYTES, pathsOf, type Source, sourceOf } from './formats/source.js';
 import { type HostTrust, withCrls } from './host-trust.js';
-import type { Standing } from './paths/standing.js';
+import type { ChainStanding } from './paths/standing.js';
 import type { PeerCertificate } from './peer.js';
 import type { CrlSet } from './revocation/crl-files.js';
 import { readTrust } from './trust-files.js';
 import { type TrustedCas, TrustStore } from './trust-store.js';
 import { isTrustDomain } from './x509/principals.js';
 
-export type { Standing };
+export type { ChainStanding };
 
 /** The options of {@link loadTrust}. */
 export interface TrustOptions extends FollowOptions {
@@ -78,12 +78,12 @@ export class Trust {
   }
 
   /** @internal Whether a chain that OpenSSL accepted in a handshake still leads to a root, unexpired and unrevoked. */
-  standingOf(peer: PeerCertificate, now: number): Standing {
+  standingOf(peer: PeerCertificate, now: number): ChainStanding {
     return this.#store.value.standingOf(peer, now);
   }
 
   /** @internal Full, strict path validation, for a client's chain that no handshake has seen. */
-  validate(peer: PeerCertificate, now: number): Standing {
+  validate(peer: PeerCertificate, now: number): ChainStanding {
     return this.#store.value.validate(peer, now);
   }
 

@@ -15,7 +15,7 @@ import { bytesIn, type ForgeNode, fromDer, partsOf, toDer } from '../certificate
 import { toPem } from '../certificates/formats/pem.js';
 import { Extension, KeyPurpose } from '../certificates/x509/identifiers.js';
 import * as der from './pki-der.js';
-import type { KeyType, Usage } from './pki-options.js';
+import type { KeyType, CertificateUsage } from './pki-options.js';
 
 /** A certificate and its key, in PEM. */
 export interface Issued {
@@ -33,7 +33,7 @@ export interface CertificateRequest {
 export interface LeafRequest extends CertificateRequest {
   readonly spiffeId: string;
   readonly hosts: readonly string[];
-  readonly usage: Usage;
+  readonly usage: CertificateUsage;
 }
 
 interface Signer {

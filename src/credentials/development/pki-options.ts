@@ -9,7 +9,7 @@ export type KeyType = (typeof KEY_TYPES)[number];
 
 export const USAGES = ['both', 'client', 'server'] as const;
 /** Which end of a TLS connection a certificate may serve. */
-export type Usage = (typeof USAGES)[number];
+export type CertificateUsage = (typeof USAGES)[number];
 
 export const DEFAULT_TRUST_DOMAIN = 'dev.test';
 export const LOOPBACK_HOSTS: readonly string[] = ['localhost', '127.0.0.1', '::1'];

@@ -6,13 +6,13 @@ import { every, systemClock } from '../../support/clock.js';
 const POLL_INTERVAL_MS = 1000;
 const MAX_FOLDER_ENTRIES = 10_000;
 
-interface Follower {
+interface FileFollower {
   readonly paths: readonly string[];
   readonly onChange: () => void;
   seen: string;
 }
 
-const followers = new Set<Follower>();
+const followers = new Set<FileFollower>();
 let stopPolling: (() => void) | undefined;
 
 /**
@@ -21,7 +21,7 @@ let stopPolling: (() => void) | undefined;
  */
 export function followFiles(paths: readonly string[], onChange: () => void): () => void {
   const absolute = paths.map((path) => resolve(path));
-  const follower: Follower = { paths: absolute, onChange, seen: absolute.map(stateOf).join('\n') };
+  const follower: FileFollower = { paths: absolute, onChange, seen: absolute.map(stateOf).join('\n') };
   followers.add(follower);
   stopPolling ??= every(systemClock, POLL_INTERVAL_MS, poll);
   return () => {

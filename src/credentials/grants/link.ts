@@ -14,7 +14,7 @@ const COMPACT_JWS = /^[\w-]+\.[\w-]+\.[\w-]*$/;
 const HEADERS = ['alg', 'typ', 'x5c'];
 
 /** One link, whose signature and certificate path hold. */
-export interface Link extends LinkClaims {
+export interface GrantLink extends LinkClaims {
   text: string;
   signer: PeerCertificate;
 }
@@ -25,7 +25,7 @@ type Refuse = (fault: string) => Error;
 const keys = new WeakMap<PeerCertificate, KeyObject>();
 
 /** Checks all that one link can prove alone. `name` says in errors which link it is. */
-export async function verifyLink(text: string, name: string, trust: Trust, now: number): Promise<Link> {
+export async function verifyLink(text: string, name: string, trust: Trust, now: number): Promise<GrantLink> {
   const malformed: Refuse = (fault) => grantRefusal('grant-malformed', `${name} is malformed: ${fault}`);
   const { alg, x5c } = readHeader(text, malformed);
 

@@ -2,7 +2,7 @@ import { normalizePrincipal, principalMatcher, principalType } from '../../const
 import type { GrantTerms } from './grant.js';
 
 /** A list of servers or methods. Absent means any. */
-type Scope = readonly string[] | undefined;
+type NameList = readonly string[] | undefined;
 
 type GrantScope = Pick<GrantTerms, 'servers' | 'methods'>;
 
@@ -56,11 +56,11 @@ export function widening(link: GrantTerms, parent: GrantTerms): string | undefin
   return undefined;
 }
 
-function intersect(one: Scope, other: Scope, coverage: Coverage): Scope {
+function intersect(one: NameList, other: NameList, coverage: Coverage): NameList {
   if (!one || !other) return one ?? other;
   return [...new Set([...one.filter(coverage(other)), ...other.filter(coverage(one))])];
 }
 
-function isWithin(inner: Scope, outer: Scope, coverage: Coverage): boolean {
+function isWithin(inner: NameList, outer: NameList, coverage: Coverage): boolean {
   return !outer || (inner !== undefined && inner.every(coverage(outer)));
 }

@@ -2,7 +2,7 @@ import { isStringList } from '../../support/options.js';
 import type { Trust } from '../certificates/trust.js';
 import { linkHash } from './claims.js';
 import { grantRefusal, MAX_GRANT_HOPS, MAX_GRANT_LENGTH, namesDelegate, type Grant } from './grant.js';
-import { verifyLink, type Link } from './link.js';
+import { verifyLink, type GrantLink } from './link.js';
 import { widening } from './scope.js';
 
 const MAX_LINKS = MAX_GRANT_HOPS + 1;
@@ -13,7 +13,7 @@ const MAX_LINKS = MAX_GRANT_HOPS + 1;
  */
 export async function verifyGrant(chain: unknown, trust: Trust, now: number, toleranceMs: number): Promise<Grant> {
   const texts = checkShape(chain);
-  const links: Link[] = [];
+  const links: GrantLink[] = [];
   for (const text of texts) {
     const name = texts.length === 1 ? 'The grant' : `Link ${links.length + 1} of the grant`;
     const link = await verifyLink(text, name, trust, now);
@@ -56,7 +56,7 @@ function checkShape(chain: unknown): readonly string[] {
   return Object.freeze(texts);
 }
 
-function checkSuccession(link: Link, parent: Link | undefined, name: string): void {
+function checkSuccession(link: GrantLink, parent: GrantLink | undefined, name: string): void {
   if (link.parentHash !== (parent && linkHash(parent.text))) {
     throw grantRefusal('grant-altered', `${name} was signed for another place in a chain; send all links, in order`);
   }

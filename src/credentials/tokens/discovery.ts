@@ -1,22 +1,30 @@
 import { invalidArgument } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
-import { checkUrl, requestJson, secureUrl, shown, unexpectedReply, type HttpSettings, type JsonReply } from './http.js';
+import {
+  checkUrl,
+  requestJson,
+  secureUrl,
+  shown,
+  unexpectedReply,
+  type IssuerHttpSettings,
+  type JsonReply,
+} from './http.js';
 import { issuerUnavailable } from './refusal.js';
 
 /** One of an issuer's endpoints, and the metadata that named it. */
-export interface Endpoint {
+export interface IssuerEndpoint {
   url: URL;
   metadata: Readonly<Record<string, unknown>>;
 }
 
 /** Where an endpoint is: configured, or found by discovery and remembered. */
-export interface Locator {
-  locate(): Promise<Endpoint>;
+export interface EndpointLocator {
+  locate(): Promise<IssuerEndpoint>;
   /** Called when the endpoint has failed, since it may have moved. */
   forget(): void;
 }
 
-export function fixedLocator(url: URL): Locator {
+export function fixedLocator(url: URL): EndpointLocator {
   return { locate: () => Promise.resolve({ url, metadata: {} }), forget: () => undefined };
 }
 
@@ -24,17 +32,17 @@ export function fixedLocator(url: URL): Locator {
 export function discoveryLocator(
   issuer: string,
   field: 'jwks_uri' | 'token_endpoint',
-  http: HttpSettings,
+  http: IssuerHttpSettings,
   where: string,
-): Locator {
+): EndpointLocator {
   checkUrl(issuer, where);
   if (/[?#]|\/\.well-known\//.test(issuer)) {
     throw invalidArgument(`${where} must be the "iss" of the tokens, with no query, fragment or /.well-known/ path`);
   }
-  let found: Promise<Endpoint> | undefined;
+  let found: Promise<IssuerEndpoint> | undefined;
   const forget = (): void => void (found = undefined);
 
-  async function discover(): Promise<Endpoint> {
+  async function discover(): Promise<IssuerEndpoint> {
     const { url, metadata } = await fetchMetadata(issuer, http);
     if (metadata.issuer !== issuer) {
       const named = typeof metadata.issuer === 'string' ? `the issuer ${quoted(metadata.issuer)}` : 'no issuer';
@@ -70,7 +78,7 @@ function metadataUrls(issuer: string): URL[] {
   return [...paths].map((each) => new URL(origin + each));
 }
 
-async function fetchMetadata(issuer: string, http: HttpSettings): Promise<Endpoint> {
+async function fetchMetadata(issuer: string, http: IssuerHttpSettings): Promise<IssuerEndpoint> {
   const faults: string[] = [];
   for (const url of metadataUrls(issuer)) {
     const reply = await requestJson(url, http);

@@ -24,7 +24,7 @@ const tlsPools = new WeakMap<object, Agent>();
 const PUBLIC_ROOTS = {};
 
 /** How one issuer is reached. */
-export interface HttpSettings {
+export interface IssuerHttpSettings {
   clock: Clock;
   timeoutMs: number;
   /** Replaces Node's built-in roots. */
@@ -68,7 +68,7 @@ export function shown(url: URL): string {
 }
 
 /** Fetches a JSON object. Every failure is `issuer-unavailable`. */
-export async function getJson(url: URL, settings: HttpSettings): Promise<Record<string, unknown>> {
+export async function getJson(url: URL, settings: IssuerHttpSettings): Promise<Record<string, unknown>> {
   const reply = await requestJson(url, settings);
   if (reply.status === 200 && reply.body) return reply.body;
   throw unexpectedReply(url, reply);
@@ -86,7 +86,7 @@ export function unexpectedReply(url: URL, { status, retryAfterMs }: JsonReply): 
 }
 
 /** One request, limited in time and size. Node's `fetch` is no use here: it takes no roots of our own. */
-export async function requestJson(url: URL, settings: HttpSettings, post?: Post): Promise<JsonReply> {
+export async function requestJson(url: URL, settings: IssuerHttpSettings, post?: Post): Promise<JsonReply> {
   const tls = url.protocol === 'https:';
   const [send, pool] = tls ? [tlsRequest, tlsPoolFor(settings.trust)] : [nodeHttp.request, plainPool];
   const tunnel = tunnelTo(url, settings);
@@ -128,7 +128,7 @@ function tlsPoolFor(trust: Trust | undefined): Agent {
   return tlsPools.get(key)!;
 }
 
-function tunnelTo(url: URL, { proxy, trust, signal }: HttpSettings): Agent | undefined {
+function tunnelTo(url: URL, { proxy, trust, signal }: IssuerHttpSettings): Agent | undefined {
   const tls = url.protocol === 'https:';
   const [host, port] = [url.hostname.replace(/^\[|\]$/g, ''), Number(url.port || (tls ? 443 : 80))];
   if (!proxy?.serves(host, port)) return undefined;

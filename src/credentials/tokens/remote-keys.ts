@@ -5,8 +5,8 @@ import type { Clock } from '../../support/clock.js';
 import type { Logger } from '../../support/logger.js';
 import { printable, quoted } from '../../support/text.js';
 import { withinTime } from '../../support/within-time.js';
-import type { Locator } from './discovery.js';
-import { getJson, shown, type HttpSettings } from './http.js';
+import type { EndpointLocator } from './discovery.js';
+import { getJson, shown, type IssuerHttpSettings } from './http.js';
 import { fixedKeys, isKeySet, type KeySource } from './keys.js';
 import { issuerUnavailable, pauseAfter } from './refusal.js';
 import type { Tenant } from './tenants.js';
@@ -17,14 +17,14 @@ const FIRST_BACKOFF_MS = 1000;
 const LONGEST_BACKOFF_MS = 30_000;
 
 /** Where the keys are published, or the program's own way to fetch them. */
-export type KeyOrigin = Locator | (() => JSONWebKeySet | Promise<JSONWebKeySet>);
+export type KeyOrigin = EndpointLocator | (() => JSONWebKeySet | Promise<JSONWebKeySet>);
 
 interface RemoteKeysOptions {
   issuer: string;
   origin: KeyOrigin;
   maxStaleMs: number;
   /** Its signal ends the refreshing. */
-  http: HttpSettings & { signal: AbortSignal };
+  http: IssuerHttpSettings & { signal: AbortSignal };
   logger: Logger;
 }
 

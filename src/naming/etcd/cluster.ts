@@ -15,10 +15,10 @@ export type EtcdLibrary = typeof import('etcd3');
 /** One request to one member, which must end by the deadline. */
 export type Request<T> = (member: Etcd3, options: { deadline: number }) => Promise<T>;
 
-type Policy = NonNullable<NonNullable<IOptions['faultHandling']>['global']>;
+type FaultPolicy = NonNullable<NonNullable<IOptions['faultHandling']>['global']>;
 
 // etcd3 would send a failed request again by itself, which is not safe for a transaction.
-const ONCE = { execute: async (task: () => unknown) => await task() } as Policy;
+const ONCE = { execute: async (task: () => unknown) => await task() } as FaultPolicy;
 
 const GRPC_OPTIONS = {
   'grpc.enable_retries': 0,

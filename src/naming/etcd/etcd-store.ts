@@ -1,7 +1,13 @@
 import type { ICompare, IKeyValue, IRequestOp } from 'etcd3';
 import { RemoteError } from '../../errors.js';
 import type { NamePage } from '../protocol.js';
-import { cursorExpired, PAGE_SIZE, type Change, type Entry, type StoreWatcher } from '../store/store.js';
+import {
+  cursorExpired,
+  PAGE_SIZE,
+  type NameStoreChange,
+  type NameEntry,
+  type NameStoreWatcher,
+} from '../store/store.js';
 import type { Cluster } from './cluster.js';
 import { isRevisionGone } from './errors.js';
 import { Follower } from './follower.js';
@@ -11,7 +17,7 @@ import type { EtcdStore } from './options.js';
 import { decodeRecord, encodeRecord, type Keys } from './record.js';
 import { Transactions } from './transactions.js';
 
-interface EtcdEntry extends Entry {
+interface EtcdEntry extends NameEntry {
   readonly revision: string;
   /** By binding id. */
   readonly stored: ReadonlyMap<string, IKeyValue>;
@@ -40,7 +46,7 @@ export class EtcdNameStore implements EtcdStore {
     return { name, bindings, revision: header.revision, stored };
   }
 
-  async commit(changes: readonly Change[]): Promise<boolean> {
+  async commit(changes: readonly NameStoreChange[]): Promise<boolean> {
     const guards: ICompare[] = [];
     const operations: IRequestOp[] = [];
     const removed: IKeyValue[] = [];
@@ -75,7 +81,7 @@ export class EtcdNameStore implements EtcdStore {
     return true;
   }
 
-  async renew(entry: Entry, id: string): Promise<boolean> {
+  async renew(entry: NameEntry, id: string): Promise<boolean> {
     const lease = (entry as EtcdEntry).stored.get(id)?.lease;
     return lease !== undefined && (lease === NO_LEASE || renewLease(this.#cluster, lease));
   }
@@ -98,7 +104,7 @@ export class EtcdNameStore implements EtcdStore {
     return { names, next: `${revision ?? header.revision}:${after.toString('base64url')}` };
   }
 
-  async watch(watcher: StoreWatcher): Promise<() => void> {
+  async watch(watcher: NameStoreWatcher): Promise<() => void> {
     const follower = new Follower(this.#cluster, this.#keys, watcher);
     const stop = (): void => {
       this.#followers.delete(follower);

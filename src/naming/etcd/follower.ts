@@ -4,7 +4,7 @@ import { backoffMs } from '../../support/backoff.js';
 import { systemClock } from '../../support/clock.js';
 import { Listeners } from '../../support/listeners.js';
 import { printable } from '../../support/text.js';
-import { PAGE_SIZE, type Owner, type StoreWatcher } from '../store/store.js';
+import { PAGE_SIZE, type NameOwner, type NameStoreWatcher } from '../store/store.js';
 import type { Cluster } from './cluster.js';
 import { ownerIn, type Keys } from './record.js';
 
@@ -34,7 +34,7 @@ const requireLeader: Interceptor = (options, nextCall) => {
 export class Follower {
   readonly #cluster: Cluster;
   readonly #keys: Keys;
-  readonly #watcher: StoreWatcher;
+  readonly #watcher: NameStoreWatcher;
   readonly #progress = new Listeners();
   /** The last revision that the watcher has heard of, or `undefined` if it must be told everything anew. */
   #revision: bigint | undefined;
@@ -43,7 +43,7 @@ export class Follower {
   #failures = 0;
   #stopped = false;
 
-  constructor(cluster: Cluster, keys: Keys, watcher: StoreWatcher) {
+  constructor(cluster: Cluster, keys: Keys, watcher: NameStoreWatcher) {
     this.#cluster = cluster;
     this.#keys = keys;
     this.#watcher = watcher;
@@ -92,7 +92,7 @@ export class Follower {
   }
 
   async #load(revision: string): Promise<void> {
-    const bindings: { name: string; id: string; owner: Owner }[] = [];
+    const bindings: { name: string; id: string; owner: NameOwner }[] = [];
     const request = { ...this.#keys.allNames, revision, limit: PAGE_SIZE };
     for (let more = true; more && !this.#stopped;) {
       const page = await this.#cluster.retrying((member, options) => member.kv.range(request, options));

@@ -2,7 +2,7 @@ import { RemoteError } from '../../errors.js';
 import { jsonObjectIn } from '../../support/node/json-object.js';
 import { isStringList } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
-import type { Binding, Owner } from '../store/store.js';
+import type { NameBinding, NameOwner } from '../store/store.js';
 
 /** Raised whenever a release that knows only the earlier format would do harm by acting on a record. */
 const FORMAT_VERSION = 1;
@@ -54,12 +54,12 @@ function below(path: string): KeyRange {
   return { key: Buffer.from(`${path}/`), range_end: Buffer.from(`${path}0`) };
 }
 
-export function encodeRecord({ ref, owner, replica, leaseMs }: Binding): Buffer {
+export function encodeRecord({ ref, owner, replica, leaseMs }: NameBinding): Buffer {
   return Buffer.from(JSON.stringify({ version: FORMAT_VERSION, ref, owner, replica, leaseMs }));
 }
 
 /** Throws for a record that this release cannot read, so that no change is ever decided on a guess. */
-export function decodeRecord(name: string, id: string, value: Buffer): Binding {
+export function decodeRecord(name: string, id: string, value: Buffer): NameBinding {
   const { version, ref, owner, replica, leaseMs } = jsonObjectIn(value) ?? {};
   if (typeof version === 'number' && version > FORMAT_VERSION) {
     const message = `${quoted(name)} is stored in format ${version}, by a later release; upgrade this registry`;
@@ -75,7 +75,7 @@ export function decodeRecord(name: string, id: string, value: Buffer): Binding {
 }
 
 /** Whom a record counts against. One that cannot be read counts against no caller. */
-export function ownerIn(value: Buffer): Owner {
+export function ownerIn(value: Buffer): NameOwner {
   const { owner } = jsonObjectIn(value) ?? {};
   return isStringList(owner) ? owner : null;
 }

@@ -3,23 +3,23 @@ import type { NamePage } from '../protocol.js';
 import {
   cursorExpired,
   PAGE_SIZE,
-  type Binding,
-  type Change,
-  type Entry,
+  type NameBinding,
+  type NameStoreChange,
+  type NameEntry,
   type NameStore,
-  type StoreWatcher,
+  type NameStoreWatcher,
 } from './store.js';
 
 const MAX_SNAPSHOTS = 16;
-const FREE: readonly Binding[] = Object.freeze([]);
+const FREE: readonly NameBinding[] = Object.freeze([]);
 
 /** Names in this process's memory. */
 export class MemoryStore implements NameStore {
   readonly #clock: Clock;
   /** Each change makes a new array, so an array's identity is the name's version. */
-  readonly #names = new Map<string, readonly Binding[]>();
-  readonly #cancelExpiry = new Map<Binding, () => void>();
-  readonly #watchers = new Set<StoreWatcher>();
+  readonly #names = new Map<string, readonly NameBinding[]>();
+  readonly #cancelExpiry = new Map<NameBinding, () => void>();
+  readonly #watchers = new Set<NameStoreWatcher>();
   readonly #snapshots = new Map<string, string[]>();
   /** The snapshot that is still true, which further readers share. */
   #currentSnapshot: string | undefined;
@@ -28,17 +28,17 @@ export class MemoryStore implements NameStore {
     this.#clock = clock;
   }
 
-  read(name: string): Promise<Entry> {
+  read(name: string): Promise<NameEntry> {
     return Promise.resolve({ name, bindings: this.#bindings(name) });
   }
 
-  commit(changes: readonly Change[]): Promise<boolean> {
+  commit(changes: readonly NameStoreChange[]): Promise<boolean> {
     if (changes.some(({ entry }) => entry.bindings !== this.#bindings(entry.name))) return Promise.resolve(false);
     for (const { entry, put, remove = [] } of changes) this.#apply(entry.name, put && compact(put), remove);
     return Promise.resolve(true);
   }
 
-  renew({ name }: Entry, id: string): Promise<boolean> {
+  renew({ name }: NameEntry, id: string): Promise<boolean> {
     const binding = this.#bindings(name).find((binding) => binding.id === id);
     if (binding) this.#startLease(name, binding);
     return Promise.resolve(binding !== undefined);
@@ -53,17 +53,17 @@ export class MemoryStore implements NameStore {
     return Promise.resolve({ names: names.slice(start, end), next: end < names.length ? `${id}:${end}` : null });
   }
 
-  watch(watcher: StoreWatcher): Promise<() => void> {
+  watch(watcher: NameStoreWatcher): Promise<() => void> {
     watcher.reset([...this.#names].flatMap(([name, all]) => all.map(({ id, owner }) => ({ name, id, owner }))));
     this.#watchers.add(watcher);
     return Promise.resolve(() => void this.#watchers.delete(watcher));
   }
 
-  #bindings(name: string): readonly Binding[] {
+  #bindings(name: string): readonly NameBinding[] {
     return this.#names.get(name) ?? FREE;
   }
 
-  #apply(name: string, put: Binding | undefined, remove: readonly string[]): void {
+  #apply(name: string, put: NameBinding | undefined, remove: readonly string[]): void {
     const before = this.#bindings(name);
     const after = before.filter(({ id }) => id !== put?.id && !remove.includes(id));
     for (const binding of before) if (!after.includes(binding)) this.#stopLease(binding);
@@ -80,14 +80,14 @@ export class MemoryStore implements NameStore {
     }
   }
 
-  #startLease(name: string, binding: Binding): void {
+  #startLease(name: string, binding: NameBinding): void {
     if (binding.leaseMs === null) return;
     this.#stopLease(binding);
     const expire = (): void => this.#apply(name, undefined, [binding.id]);
     this.#cancelExpiry.set(binding, this.#clock.after(binding.leaseMs, expire));
   }
 
-  #stopLease(binding: Binding): void {
+  #stopLease(binding: NameBinding): void {
     this.#cancelExpiry.get(binding)?.();
     this.#cancelExpiry.delete(binding);
   }
@@ -102,7 +102,7 @@ export class MemoryStore implements NameStore {
 }
 
 /** As text, a reference takes the memory that its limit counts. As objects it can take twenty times that. */
-function compact({ id, ref, owner, replica, leaseMs }: Binding): Binding {
+function compact({ id, ref, owner, replica, leaseMs }: NameBinding): NameBinding {
   const text = JSON.stringify(ref);
   return {
     ...{ id, owner, replica, leaseMs },

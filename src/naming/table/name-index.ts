@@ -4,7 +4,7 @@ import type { Logger } from '../../support/logger.js';
 import { printable, quoted } from '../../support/text.js';
 import { Node } from '../registrar/node.js';
 import type { NodeNameRegistrar } from '../registrar/registrar.js';
-import type { Owner, StoreWatcher } from '../store/store.js';
+import type { NameOwner, NameStoreWatcher } from '../store/store.js';
 import { OwnerCounts } from './owner-counts.js';
 
 /** The node of a bound name. Renamed by hand, it would part from its binding. */
@@ -28,7 +28,7 @@ interface Slot {
  * Keeps the registrar in step with the store, as one node for each name, and counts names for the limits.
  * The store alone decides whether a name is free; this may lag behind other processes by a moment.
  */
-export class NameIndex implements StoreWatcher {
+export class NameIndex implements NameStoreWatcher {
   readonly owners = new OwnerCounts();
   readonly #registrar: NodeNameRegistrar;
   readonly #logger: Logger;
@@ -75,7 +75,7 @@ export class NameIndex implements StoreWatcher {
     }
   }
 
-  put(name: string, id: string, owner: Owner): void {
+  put(name: string, id: string, owner: NameOwner): void {
     const slot = this.#slotFor(name);
     slot.stored.get(id)?.();
     slot.stored.set(id, this.owners.add(owner, name, id));
@@ -89,7 +89,7 @@ export class NameIndex implements StoreWatcher {
     this.#dropIfUnused(name, slot);
   }
 
-  reset(bindings: Iterable<{ name: string; id: string; owner: Owner }>): void {
+  reset(bindings: Iterable<{ name: string; id: string; owner: NameOwner }>): void {
     const all = [...bindings];
     const kept = new Set(all.map(({ name, id }) => `${id}/${name}`));
     for (const [name, { stored }] of this.#slots) {

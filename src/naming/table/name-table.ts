@@ -5,15 +5,15 @@ import { checkOptions, checkType, invalidArgument } from '../../support/options.
 import { printable, quoted } from '../../support/text.js';
 import { checkLeaseMs, type LeaseTerms, type NamePage } from '../protocol.js';
 import type { NodeNameRegistrar } from '../registrar/registrar.js';
-import type { Binding, Entry, NameStore } from '../store/store.js';
+import type { NameBinding, NameEntry, NameStore } from '../store/store.js';
 import { checkName, limitExceeded, MAX_REPLICAS, type RegistryLimits } from './limits.js';
 import { NameIndex } from './name-index.js';
-import { ownerOf, owns, type Requester, type Rules } from './rules.js';
+import { ownerOf, owns, type Requester, type NamingRules } from './rules.js';
 
 export interface TableParts {
   store: NameStore;
   registrar: NodeNameRegistrar;
-  rules: Rules;
+  rules: NamingRules;
   limits: Required<RegistryLimits>;
   clock: Clock;
   logger: Logger;
@@ -29,7 +29,7 @@ const MAX_CONTENTION_MS = 10_000;
 export class NameTable {
   readonly #parts: TableParts;
   readonly #store: NameStore;
-  readonly #rules: Rules;
+  readonly #rules: NamingRules;
   readonly #index: NameIndex;
   #stopWatching: (() => void) | undefined;
 
@@ -172,7 +172,7 @@ export class NameTable {
     who: Requester,
     operation: string,
     name: string,
-    attempt: (entry: Entry) => boolean | Promise<boolean>,
+    attempt: (entry: NameEntry) => boolean | Promise<boolean>,
   ): Promise<void> {
     this.#checkWriter(who, name);
     const { clock, logger } = this.#parts;
@@ -188,7 +188,7 @@ export class NameTable {
   }
 
   /** Commits a binding in the place of `replaced`, if the limits and the registrar allow it. */
-  async #put(who: Requester, entry: Entry, put: Binding, replaced: readonly Binding[]): Promise<boolean> {
+  async #put(who: Requester, entry: NameEntry, put: NameBinding, replaced: readonly NameBinding[]): Promise<boolean> {
     this.#checkOpen();
     const { names, bindingsPerOwner } = this.#parts.limits;
     const isNewName = entry.bindings.length === 0;
@@ -210,7 +210,7 @@ export class NameTable {
     }
   }
 
-  #binding(who: Requester, ref: unknown): Binding {
+  #binding(who: Requester, ref: unknown): NameBinding {
     return { id: UNLEASED, ref: this.withinLimit(ref), owner: ownerOf(who), replica: false, leaseMs: null };
   }
 
@@ -224,19 +224,19 @@ export class NameTable {
     throw new AccessError(`The caller is not among the writers of ${quoted(name)}`, { reason: 'not-writer' });
   }
 
-  #checkOwner(who: Requester, name: string, bindings: readonly Binding[]): void {
+  #checkOwner(who: Requester, name: string, bindings: readonly NameBinding[]): void {
     if (this.#rules.mayChange(who, bindings)) return;
     const message = `${quoted(name)} belongs to another owner; only its owner or an administrator can change it`;
     throw new AccessError(message, { reason: 'not-owner' });
   }
 }
 
-function bound(entry: Entry): Entry {
+function bound(entry: NameEntry): NameEntry {
   if (entry.bindings.length === 0) throw new NotBoundError(`Nothing is bound to ${quoted(entry.name)}`);
   return entry;
 }
 
-function free(entry: Entry): Entry {
+function free(entry: NameEntry): NameEntry {
   if (entry.bindings.length > 0) throw alreadyBound(entry.name);
   return entry;
 }

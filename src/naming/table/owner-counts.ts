@@ -1,16 +1,16 @@
-import type { Owner } from '../store/store.js';
+import type { NameOwner } from '../store/store.js';
 import { ownerKey } from './rules.js';
 
 /** How many bindings each remote owner has. One that is both under way and stored counts once. */
 export class OwnerCounts {
   readonly #owners = new Map<string, { key: string; bindings: Map<string, number> }>();
 
-  of(owner: Owner): number {
+  of(owner: NameOwner): number {
     return this.#owners.get(ownerKey(owner))?.bindings.size ?? 0;
   }
 
   /** Returns what takes the binding off again. */
-  add(owner: Owner, name: string, id: string): () => void {
+  add(owner: NameOwner, name: string, id: string): () => void {
     if (owner === null) return ignore;
     const account = this.#accountOf(ownerKey(owner));
     const binding = `${id}/${name}`;

@@ -4,7 +4,7 @@ import type { CallerRule } from '../../constraints/token-rule.js';
 import { isPlainObject } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import type { Refusal } from '../../wire/failure.js';
-import type { Owner } from '../store/store.js';
+import type { NameOwner } from '../store/store.js';
 
 /** One rule for all names, or rules by name prefix, of which the longest that matches decides. */
 export type AllowByPrefix = Allow | Readonly<Record<string, Allow>>;
@@ -36,7 +36,7 @@ const NO_WRITERS: Refusal = {
 };
 
 /** Every decision on who may change which name. */
-export class Rules {
+export class NamingRules {
   readonly #writers: PrefixRule[];
   readonly #replicas: PrefixRule[];
   readonly #administrators: PrefixRule[];
@@ -73,32 +73,32 @@ export class Rules {
   }
 
   /** Whether one who may write a name may also replace or remove these bindings of it. */
-  mayChange(who: Requester, bindings: readonly { owner: Owner }[]): boolean {
+  mayChange(who: Requester, bindings: readonly { owner: NameOwner }[]): boolean {
     return bindings.every(({ owner }) => owns(who, owner)) || this.isAdministrator(who);
   }
 
   /** Whether one who may write a name may also stand beside these replicas of it. */
-  mayJoin(who: Requester, name: string, replicas: readonly { owner: Owner }[]): boolean {
+  mayJoin(who: Requester, name: string, replicas: readonly { owner: NameOwner }[]): boolean {
     if (who === 'host' || replicas.length === 0 || replicas.some(({ owner }) => owns(who, owner))) return true;
     return admitted(this.#replicas, name, who) || this.isAdministrator(who);
   }
 }
 
 // A caller's bindings share one list.
-const owners = new WeakMap<Caller, Owner>();
+const owners = new WeakMap<Caller, NameOwner>();
 
-export function ownerOf(who: Requester): Owner {
+export function ownerOf(who: Requester): NameOwner {
   if (who === 'host') return null;
   if (!owners.has(who)) owners.set(who, [...new Set(who.principals)].sort());
   return owners.get(who)!;
 }
 
 /** Equal sets, nothing less: different services share principals such as `dns:localhost`. */
-export function owns(who: Requester, owner: Owner): boolean {
+export function owns(who: Requester, owner: NameOwner): boolean {
   return ownerKey(ownerOf(who)) === ownerKey(owner);
 }
 
-export function ownerKey(owner: Owner): string {
+export function ownerKey(owner: NameOwner): string {
   return JSON.stringify(owner);
 }
 

@@ -1,5 +1,5 @@
 import { NOT_ONCE } from '../../calls/answer-keeper.js';
-import type { Standing } from '../../calls/call.js';
+import type { CallerStanding } from '../../calls/call.js';
 import { OutgoingCall } from '../../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, unite, type ConstraintSet } from '../../constraints/sourced.js';
 import { RemoteError } from '../../errors.js';
@@ -19,7 +19,7 @@ export class CallbackInvoker implements Invoker {
   constructor(
     readonly session: Session,
     private readonly handshake: Handshake,
-    readonly standing: Standing,
+    readonly standing: CallerStanding,
     readonly inherited: Inherited,
   ) {}
 
@@ -57,7 +57,7 @@ export class CallbackInvoker implements Invoker {
 }
 
 class CallbackCall extends OutgoingCall {
-  readonly standing: Standing;
+  readonly standing: CallerStanding;
   protected readonly outer: Inherited;
 
   constructor(

@@ -7,6 +7,7 @@ import { describeMethod } from '../../contracts/describe.js';
 import { warnOfUnlistedFields } from '../../contracts/unlisted-fields.js';
 import { messageOf } from '../../errors.js';
 import type { ByReference } from '../../exports/by-reference.js';
+import { checkContract } from '../../exports/contract.js';
 import type { AnyExportOptions } from '../../exports/export-options.js';
 import { ExportedObject } from '../../exports/exported-object.js';
 import { rulesAlone, type Inherited } from '../../exports/inherited.js';
@@ -16,17 +17,16 @@ import { referenceToJSON, type Reference } from '../../references/reference.js';
 import { RemoteRef } from '../../references/remote-ref.js';
 import { NO_ADDRESSES, stubState, type Invoker, type Target } from '../../references/stub-state.js';
 import type { Export } from '../../sessions/reference-table.js';
-import { invalidArgument } from '../../support/options.js';
+import { checkType, invalidArgument } from '../../support/options.js';
 import { printable, quoted } from '../../support/text.js';
 import type { Endpoint } from '../../transport/endpoint.js';
-import { serviceId } from '../../wire/protocol.js';
+import { MAX_SERVICE_NAME_LENGTH, serviceId } from '../../wire/protocol.js';
 import { pack } from '../../wire/writer.js';
 import type { Shadow } from '../gate/shadow.js';
 import type { Ledger } from '../once/ledger.js';
 import { checkServable, type Capability } from './feasibility.js';
 import type { IssuerCheck } from './issuer-check.js';
 import type { PublicAccessWarnings } from './public-access.js';
-import { serviceNameOf } from './service-option.js';
 
 /** What the references to a server's objects are made from. */
 export interface ExportSite {
@@ -44,7 +44,7 @@ export interface ExportSite {
   capabilities(): readonly Capability[];
 }
 
-interface Entry {
+interface ExportEntry {
   readonly object: ExportedObject;
   readonly unclaims: readonly ((() => void) | undefined)[];
   endTasks?: Set<() => Promise<void>>;
@@ -64,7 +64,7 @@ function unguessableId(): string {
 /** The objects that a server serves. */
 export class ExportTable implements LocalServer {
   readonly serverId = unguessableId();
-  readonly #entries = new Map<string, Entry>();
+  readonly #entries = new Map<string, ExportEntry>();
   readonly #services = new Map<string, Service>();
   readonly #servable = new Set<string>();
 
@@ -183,7 +183,7 @@ export class ExportTable implements LocalServer {
     if (object.contract) warnOfUnlistedFields(object.contract, this.runtime.logger);
   }
 
-  async #runEndTasks(entry: Entry | undefined): Promise<void> {
+  async #runEndTasks(entry: ExportEntry | undefined): Promise<void> {
     const tasks = [...(entry?.endTasks ?? [])];
     entry?.endTasks?.clear();
     const warn = (error: unknown): void =>
@@ -220,4 +220,21 @@ export class ExportTable implements LocalServer {
     const exchange = this.site.exchangeIssuers;
     return { server: this.serverId, object: id, name, endpoints, methods, exchange, callable: false };
   }
+}
+
+/** The name under which these options make an export a service, if they do. */
+function serviceNameOf(options: AnyExportOptions | undefined): string | undefined {
+  checkType(options?.service, 'boolean', 'exportObject: service');
+  if (!options?.service) return undefined;
+  checkContract(options.contract, 'exportObject');
+  const name = options.name ?? options.contract?.name;
+  if (name === undefined) {
+    throw invalidArgument(
+      "exportObject: a service needs a contract or a name, since a minifier changes a class's name",
+    );
+  }
+  if (typeof name === 'string' && name && name.length <= MAX_SERVICE_NAME_LENGTH) return name;
+  throw invalidArgument(
+    `exportObject: a service's name must be a string of 1 to ${MAX_SERVICE_NAME_LENGTH} characters`,
+  );
 }

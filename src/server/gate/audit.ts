@@ -36,7 +36,7 @@ export interface AuditEvent {
   readonly message?: string;
 }
 
-export interface Decision {
+export interface AuditedDecision {
   readonly peer: string;
   readonly caller?: Caller | undefined;
   readonly tokenIds?: readonly string[] | undefined;
@@ -65,7 +65,7 @@ export class Auditor {
   ) {}
 
   /** Returns false if a listener threw. */
-  record({ peer, caller, tokenIds, object, method, propagated, refusal, isShadow }: Decision): boolean {
+  record({ peer, caller, tokenIds, object, method, propagated, refusal, isShadow }: AuditedDecision): boolean {
     const { clock, logger } = this.runtime;
     const safe = (names: readonly string[] = []): readonly string[] =>
       Object.freeze(names.map((name) => printable(name, 2048)));

@@ -4,7 +4,7 @@ import { shared } from '../../support/copies.js';
 
 /** Returns whether it has taken the request. With `expectsContinue`, the caller has not been asked for the body. */
 type Claimant = (request: IncomingMessage, response: ServerResponse, expectsContinue: boolean) => boolean;
-type Emit = (event: string, ...args: unknown[]) => boolean;
+type EmitRequest = (event: string, ...args: unknown[]) => boolean;
 
 interface RequestClaims {
   readonly claimants: Set<Claimant>;
@@ -28,8 +28,8 @@ export function claimRequests(server: Server, claimant: Claimant): () => void {
 
 function intercept(server: Server): RequestClaims {
   const claimants = new Set<Claimant>();
-  const emit = server.emit.bind(server) as Emit;
-  (server as { emit: Emit }).emit = (event, ...args) => {
+  const emit = server.emit.bind(server) as EmitRequest;
+  (server as { emit: EmitRequest }).emit = (event, ...args) => {
     if (event !== 'request' && event !== 'checkContinue') return emit(event, ...args);
     const [request, response] = args as Parameters<Claimant>;
     for (const claimant of claimants) {

@@ -7,7 +7,7 @@ import { isMetadata } from '../../references/stub-state.js';
 import { pathOf } from '../../transport/node/upgrades.js';
 import { isIdempotencyKey, KEY_RULE } from '../../wire/once-key.js';
 
-export interface Route {
+export interface RequestRoute {
   readonly service: string;
   readonly method: string;
 }
@@ -31,7 +31,7 @@ const JSON_TYPE = /^application\/json\s*(;\s*charset="?utf-?8"?\s*)?$/i;
 const BEARER = /^bearer +(\S+)$/i;
 
 /** The service and method that a request names below `prefix`, which ends in a slash. */
-export function routeOf(request: IncomingMessage, prefix: string): Route | undefined {
+export function routeOf(request: IncomingMessage, prefix: string): RequestRoute | undefined {
   const path = pathOf(request);
   if (!path.startsWith(prefix)) return undefined;
   const [service, method, surplus] = path.slice(prefix.length).split('/', 3);

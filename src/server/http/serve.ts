@@ -12,7 +12,7 @@ import { provedDespite } from '../gate/audit.js';
 import { HttpCarrier } from './carrier.js';
 import type { HttpConnection } from './connection.js';
 import type { Reply } from './reply.js';
-import { badRequest, headOf, idempotencyKeyOf, showsToken, type Route, type TraceHeaders } from './request.js';
+import { badRequest, headOf, idempotencyKeyOf, showsToken, type RequestRoute, type TraceHeaders } from './request.js';
 import type { TokenLogins } from './token-logins.js';
 
 /** Each costs memory until its connection has closed, although none is served. */
@@ -27,7 +27,7 @@ export interface Callers {
 
 export async function serve(
   reply: Reply,
-  { service, method }: Route,
+  { service, method }: RequestRoute,
   connection: HttpConnection,
   { judge, tokens, traceHeaders }: Callers,
 ): Promise<void> {

@@ -13,7 +13,7 @@ export interface AnswerHolder {
   unreadSince: number;
 }
 
-interface Holdings {
+interface HeldAnswers {
   bytes: number;
   /** The one that has waited longest comes last. */
   readonly connections: AnswerHolder[];
@@ -66,9 +66,9 @@ export class UnreadAnswers {
   }
 
   /** The caller who loses a connection first comes last. */
-  #byCaller(): Holdings[] {
+  #byCaller(): HeldAnswers[] {
     const holding = [...this.connections()].filter(({ unreadBytes }) => unreadBytes > 0);
-    const callers = new Map<string, Holdings>();
+    const callers = new Map<string, HeldAnswers>();
     for (const connection of holding.sort((one, other) => other.unreadSince - one.unreadSince)) {
       const name = connection.caller?.principals.join(' ') || connection.gate.peer.replace(/:\d+$/, '');
       const holdings = callers.get(name) ?? { bytes: 0, connections: [] };
@@ -80,6 +80,6 @@ export class UnreadAnswers {
   }
 }
 
-function byClaim(one: Holdings, other: Holdings): number {
+function byClaim(one: HeldAnswers, other: HeldAnswers): number {
   return one.bytes - other.bytes || other.connections.at(-1)!.unreadSince - one.connections.at(-1)!.unreadSince;
 }

@@ -1,5 +1,5 @@
 // One call of a `once` method, from its claim on the record until its answer. The method runs only under a hold.
-import { KEY_EXPIRED, type Answer, type AnswerKeeper } from '../../calls/answer-keeper.js';
+import { KEY_EXPIRED, type KeptAnswer, type AnswerKeeper } from '../../calls/answer-keeper.js';
 import type { KeyedSource } from '../../calls/dispatch.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
 import { messageOf, RemoteError } from '../../errors.js';
@@ -24,7 +24,7 @@ export interface KeyedCalls {
 }
 
 /** The first or a later sending of an automatic key, a key that the caller chose, or a transactional call with no key. */
-export type Sending = 'first' | 'repeat' | 'chosen' | 'unkeyed';
+export type KeyUse = 'first' | 'repeat' | 'chosen' | 'unkeyed';
 
 const KEY_REUSED: Refusal = {
   code: 'INVALID_ARGUMENT',
@@ -64,7 +64,7 @@ export class KeyedCall implements AnswerKeeper {
     private readonly source: KeyedSource,
     private readonly call: IncomingCall,
     private readonly asked: OnceClaim,
-    private readonly sending: Sending,
+    private readonly sending: KeyUse,
   ) {}
 
   get isHolding(): boolean {
@@ -101,7 +101,7 @@ export class KeyedCall implements AnswerKeeper {
     throw new RemoteError('INTERNAL', message, { reason: 'contract-broken' });
   }
 
-  keep(answer: Answer): void {
+  keep(answer: KeptAnswer): void {
     const { call } = this;
     const hold = this.#hold!;
     this.#hold = undefined;
@@ -199,7 +199,7 @@ export class KeyedCall implements AnswerKeeper {
     });
   }
 
-  #read(stored: Uint8Array): Answer {
+  #read(stored: Uint8Array): KeptAnswer {
     try {
       return readAnswer(stored);
     } catch (error) {
@@ -208,7 +208,7 @@ export class KeyedCall implements AnswerKeeper {
     }
   }
 
-  async #release(hold: OnceHold, answer: Answer): Promise<void> {
+  async #release(hold: OnceHold, answer: KeptAnswer): Promise<void> {
     try {
       await hold.release();
     } catch (error) {
@@ -218,7 +218,7 @@ export class KeyedCall implements AnswerKeeper {
   }
 
   /** The method has taken effect, so its answer is true and is sent even if it could not be stored. */
-  #finish(hold: OnceHold, answer: Answer): void {
+  #finish(hold: OnceHold, answer: KeptAnswer): void {
     const failed = (error: unknown): void => {
       this.ledger.storeFailed(error);
       this.#end(answer, false);
@@ -234,7 +234,7 @@ export class KeyedCall implements AnswerKeeper {
   }
 
   /** If the store fails here, the transaction may have committed or not, and a repeat finds out which. */
-  async #commit(transaction: OnceTransaction, given: Answer): Promise<void> {
+  async #commit(transaction: OnceTransaction, given: KeptAnswer): Promise<void> {
     let answer = given;
     try {
       const fault = given.failure ? undefined : await transaction.check().then(undefined, messageOf);
@@ -253,7 +253,7 @@ export class KeyedCall implements AnswerKeeper {
     this.#end(answer, true);
   }
 
-  #end(answer: Answer, isStored: boolean): void {
+  #end(answer: KeptAnswer, isStored: boolean): void {
     const { call, ledger, sending } = this;
     const { id } = this.asked;
     // A caller that has been told anything else about this sending may send the call again.
@@ -265,6 +265,6 @@ export class KeyedCall implements AnswerKeeper {
   }
 }
 
-function lost(): Answer {
+function lost(): KeptAnswer {
   return { failure: failureOf(ANSWER_LOST, 'unknown') };
 }

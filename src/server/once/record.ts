@@ -1,7 +1,7 @@
 // What a record is called and what it holds. All of this is a stored format: a change would make a key run again.
 import { createHash } from 'node:crypto';
 import type { Proof } from '../../access/login.js';
-import type { Answer } from '../../calls/answer-keeper.js';
+import type { KeptAnswer } from '../../calls/answer-keeper.js';
 import { stableName } from '../../constraints/principal.js';
 import type { ExportedMethod } from '../../exports/exported-object.js';
 import { invalidArgument, isRecord } from '../../support/options.js';
@@ -14,7 +14,7 @@ import type { ValueSettings } from '../../wire/values/settings.js';
 import { pack } from '../../wire/writer.js';
 
 /** The digests that all the calls of one login to one method share. */
-export interface Requester {
+export interface RequesterDigests {
   /** Of the caller's name. */
   readonly caller: string;
   /** Of the service, the method and the caller's name. */
@@ -30,9 +30,9 @@ const HEADER_BYTES = 3;
 const MAX_FAILURE_DEPTH = 16;
 const NO_BYTES = new Uint8Array(0);
 
-const requesters = new WeakMap<Proof, WeakMap<ExportedMethod, Requester>>();
+const requesters = new WeakMap<Proof, WeakMap<ExportedMethod, RequesterDigests>>();
 
-export function requesterOf(proof: Proof, method: ExportedMethod): Requester {
+export function requesterOf(proof: Proof, method: ExportedMethod): RequesterDigests {
   let byMethod = requesters.get(proof);
   if (!byMethod) requesters.set(proof, (byMethod = new WeakMap()));
   let requester = byMethod.get(method);
@@ -45,12 +45,16 @@ export function requesterOf(proof: Proof, method: ExportedMethod): Requester {
   return requester;
 }
 
-export function idOfChosenKey({ scope }: Requester, key: string): string {
+export function idOfChosenKey({ scope }: RequesterDigests, key: string): string {
   return digest([scope, key]);
 }
 
 /** The same for equal arguments, whichever carrier brought them and in whatever order their fields stand. */
-export function fingerprintOf({ fingerprint }: Requester, args: readonly unknown[], values: ValueSettings): string {
+export function fingerprintOf(
+  { fingerprint }: RequesterDigests,
+  args: readonly unknown[],
+  values: ValueSettings,
+): string {
   const given = args.slice(0, args.findLastIndex((arg) => arg !== undefined) + 1);
   const payload = encode(given, 'args', values);
   if (payload.attachments)
@@ -77,7 +81,7 @@ function canonical(data: unknown): unknown {
 }
 
 /** Gives bytes of their own, since an encoded value shares a large buffer with others. */
-export function writeAnswer({ failure, payload }: Answer): Uint8Array {
+export function writeAnswer({ failure, payload }: KeptAnswer): Uint8Array {
   const head = failure ? pack(failureHead(failure)) : NO_BYTES;
   const body = payload?.bytes ?? NO_BYTES;
   const bytes = new Uint8Array(HEADER_BYTES + head.length + body.length);
@@ -90,7 +94,7 @@ export function writeAnswer({ failure, payload }: Answer): Uint8Array {
 }
 
 /** Throws if a later release wrote the answer, or if it is damaged. */
-export function readAnswer(bytes: Uint8Array): Answer {
+export function readAnswer(bytes: Uint8Array): KeptAnswer {
   const [version, stored, tagged] = bytes;
   if (version !== VERSION || (stored !== Stored.RESULT && stored !== Stored.FAILURE))
     throw new Error(`a stored answer has version ${version}, and this release reads version ${VERSION}`);

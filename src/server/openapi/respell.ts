@@ -15,7 +15,7 @@ export const FORM_LIKE: JsonSchema = {
 };
 
 /** What a description is respelled in. */
-export interface Surroundings {
+export interface RespellContext {
   readonly side: Side;
   readonly declaresEveryAny: boolean;
   /** The schema that a `$ref` leads to, as the library gave it. */
@@ -32,7 +32,7 @@ const LISTS = ['anyOf', 'oneOf', 'allOf'];
 const DOLLAR_KEYS = ['$', '$a', '$A', '$0', '$key', '$object'];
 
 export class Respeller {
-  constructor(private readonly surroundings: Surroundings) {}
+  constructor(private readonly surroundings: RespellContext) {}
 
   /** For a field or a result, which is left out if it is `undefined`. */
   field(given: JsonSchema, path: string): JsonSchema {

@@ -5,10 +5,10 @@ import { connect as connectTls, type ConnectionOptions } from 'node:tls';
 import type { HttpProxy, TunnelRequest } from './http-proxy.js';
 import { nodeHttp } from './http.js';
 
-type Target = Omit<TunnelRequest, 'signal'> & { readonly signal: AbortSignal | undefined };
+type TunnelTarget = Omit<TunnelRequest, 'signal'> & { readonly signal: AbortSignal | undefined };
 
 /** An agent that takes one HTTP request through a tunnel. Destroying it gives up a tunnel that is still opening. */
-export function tunnelAgent(proxy: HttpProxy, tls: boolean, { signal, ...target }: Target): Agent {
+export function tunnelAgent(proxy: HttpProxy, tls: boolean, { signal, ...target }: TunnelTarget): Agent {
   const opening = new AbortController();
   // A request hears of its own signal only once it has a socket.
   signal?.addEventListener('abort', () => opening.abort(), { signal: opening.signal });

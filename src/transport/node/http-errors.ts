@@ -6,7 +6,7 @@ import type { TunnelError } from '../../support/node/http-proxy.js';
 import type { Endpoint } from '../endpoint.js';
 import { RetryLaterError } from '../retry-later.js';
 
-type Answer = Pick<IncomingMessage, 'statusCode' | 'headers'>;
+type HttpAnswer = Pick<IncomingMessage, 'statusCode' | 'headers'>;
 
 // Of the server errors, only these two say that the request itself will never do.
 const UNSUPPORTED = [501, 505];
@@ -17,7 +17,7 @@ const TROUBLES: Partial<Record<number, string>> = {
 };
 
 /** `withheld`: why the client's `headers` were not sent. */
-export function upgradeError({ url }: Endpoint, answer: Answer, withheld: string | undefined): RemoteError {
+export function upgradeError({ url }: Endpoint, answer: HttpAnswer, withheld: string | undefined): RemoteError {
   const { statusCode: status = 0 } = answer;
   const trouble = TROUBLES[status] ?? 'is not taking connections';
   const later = retryLater(answer, `the server at ${url} ${trouble} (HTTP ${status})`);
@@ -36,7 +36,7 @@ export function tunnelError({ url }: Endpoint, { message, response }: TunnelErro
   return retryLater(response, text) ?? new ConnectError(text, { reason: 'proxy-refused' });
 }
 
-function retryLater({ statusCode: status = 0, headers }: Answer, text: string): RemoteError | undefined {
+function retryLater({ statusCode: status = 0, headers }: HttpAnswer, text: string): RemoteError | undefined {
   if (status !== 408 && status !== 429 && (status < 500 || UNSUPPORTED.includes(status))) return undefined;
   const waitMs = retryAfterMs(headers, Date.now());
   const message = `${text}; try again ${waitMs > 0 ? `in ${Math.ceil(waitMs / 1000)} s` : 'later'}`;

@@ -16,7 +16,7 @@ export type UpgradeHeaders =
     }) => Readonly<Record<string, string>> | undefined | Promise<Readonly<Record<string, string>> | undefined>);
 
 /** What is known of a server when the upgrade is sent. */
-export interface Recipient {
+export interface UpgradeTarget {
   readonly endpoint: Endpoint;
   /** The program named its host, and not only a peer's reference. */
   readonly named: boolean;
@@ -37,7 +37,7 @@ export function checkHeaders(option: UpgradeHeaders | undefined): UpgradeHeaders
   return option === undefined || typeof option === 'function' ? option : checked(option);
 }
 
-export async function headersFor(option: UpgradeHeaders | undefined, recipient: Recipient): Promise<ChosenHeaders> {
+export async function headersFor(option: UpgradeHeaders | undefined, recipient: UpgradeTarget): Promise<ChosenHeaders> {
   if (option === undefined) return {};
   const { host, port } = recipient.endpoint;
   if (recipient.hostMismatch) return { withheld: `its certificate is not for ${host}` };

@@ -6,18 +6,18 @@ import { invalidArgument } from '../../support/options.js';
 import { SUBPROTOCOL } from '../../wire/protocol.js';
 
 type UpgradeHandler = (request: IncomingMessage, socket: Socket, head: Buffer) => void;
-type Emit = (event: string, ...args: unknown[]) => boolean;
+type EmitUpgrade = (event: string, ...args: unknown[]) => boolean;
 /** Newer versions of Node ask the server whether a request that offers an upgrade is one. */
 type Asked = Server & { shouldUpgradeCallback?: (request: IncomingMessage) => boolean };
 
-interface Claims {
+interface UpgradeClaims {
   readonly byPath: Map<string, UpgradeHandler>;
   /** Node reports upgrades only while something listens for them. */
   readonly listener: UpgradeHandler;
 }
 
 const NODE_MAX_HEADERS = 1000;
-const claimsOf = new WeakMap<Server, Claims>();
+const claimsOf = new WeakMap<Server, UpgradeClaims>();
 
 /** A request's target may also be a whole URL (RFC 9112, 3.2.2). */
 export function pathOf({ url = '' }: IncomingMessage): string {
@@ -40,7 +40,7 @@ export function claimUpgrades(server: Server, path: string, handler: UpgradeHand
 
 // Being one listener among others will not do: WebSocket libraries answer every upgrade that they hear of, with
 // an error if the path is not theirs, and ws throws if the socket has been upgraded already.
-function intercept(server: Asked): Claims {
+function intercept(server: Asked): UpgradeClaims {
   const byPath = new Map<string, UpgradeHandler>();
   const handlerOf = (request: IncomingMessage) => offersOurProtocol(request) && byPath.get(pathOf(request));
   const onlyWeListen = (): boolean => byPath.size > 0 && server.listenerCount('upgrade') === 1;
@@ -59,8 +59,8 @@ function intercept(server: Asked): Claims {
     };
   }
 
-  const emit = server.emit.bind(server) as Emit;
-  (server as { emit: Emit }).emit = (event, ...args) => {
+  const emit = server.emit.bind(server) as EmitUpgrade;
+  (server as { emit: EmitUpgrade }).emit = (event, ...args) => {
     const [request, socket, head] = args as Parameters<UpgradeHandler>;
     const handler = event === 'upgrade' && handlerOf(request);
     if (!handler) return emit(event, ...args);

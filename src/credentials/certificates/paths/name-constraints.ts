@@ -1,7 +1,7 @@
 import { quoted } from '../../../support/text.js';
 import { type Facts, type NameConstraints, titleOf } from '../x509/facts.js';
 import { type GeneralName, quotedName } from '../x509/names.js';
-import { refusal, type Refusal } from './standing.js';
+import { refusal, type ChainRefusal } from './standing.js';
 
 const COMMON_NAME = '2.5.4.3';
 const EMAIL_ADDRESS = '1.2.840.113549.1.9.1';
@@ -16,10 +16,10 @@ const HOST_OF_URI = /^[a-z][a-z\d+.-]*:\/\/([\w.-]+)(:\d+)?(\/[^:@]*)?$/i;
  * Checks the names of a certificate against the constraints of a CA above it (RFC 5280, 4.2.1.10).
  * Where `strict`, a constraint that applies and cannot be evaluated refuses too.
  */
-export function checkNames(facts: Facts, isLeaf: boolean, ca: Facts, strict: boolean): Refusal | undefined {
+export function checkNames(facts: Facts, isLeaf: boolean, ca: Facts, strict: boolean): ChainRefusal | undefined {
   const constraints = ca.nameConstraints;
   if (!constraints) return undefined;
-  const refuse = (problem: string): Refusal =>
+  const refuse = (problem: string): ChainRefusal =>
     refusal('name-constraint', `certificate ${titleOf(facts)} has ${problem} the name constraints of ${titleOf(ca)}`);
   const names = namesOf(facts, isLeaf);
   if (names.length * (constraints.permitted.length + constraints.excluded.length) > MAX_COMPARISONS) {

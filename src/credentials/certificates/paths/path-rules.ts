@@ -2,7 +2,7 @@ import { type Facts, isRoot, isSelfIssued, publicKeyOf, titleOf } from '../x509/
 import { Extension, KeyPurpose, KeyUsage } from '../x509/identifiers.js';
 import { checkNames } from './name-constraints.js';
 import { checkPolicies, POLICY_EXTENSIONS } from './policies.js';
-import { refusal, type Refusal } from './standing.js';
+import { refusal, type ChainRefusal } from './standing.js';
 
 /** From the leaf to a trusted root. */
 export type Path = readonly Facts[];
@@ -24,7 +24,7 @@ const MIN_RSA_BITS = 2048;
 const CURVES = ['prime256v1', 'secp384r1', 'secp521r1'];
 
 /** Whether a certificate may issue others. */
-export function checkIssuer(issuer: Facts, isAnchor: boolean): Refusal | undefined {
+export function checkIssuer(issuer: Facts, isAnchor: boolean): ChainRefusal | undefined {
   // OpenSSL lets an old root do without basic constraints.
   const isOldRoot = isAnchor && (issuer.isVersion1 || (issuer.keyUsage ?? issuer.netscapeType) !== undefined);
   if (!(issuer.isCa ?? isOldRoot)) return notCa(issuer);
@@ -33,7 +33,7 @@ export function checkIssuer(issuer: Facts, isAnchor: boolean): Refusal | undefin
 }
 
 /** What OpenSSL asks of every path in a handshake, as far as it is evaluated here. It never asks for more. */
-export function checkHandshakePath(path: Path): Refusal | undefined {
+export function checkHandshakePath(path: Path): ChainRefusal | undefined {
   const refused = checkConstraints(path, false);
   if (refused) return refused;
   const usages = [SERVER_USAGES, CLIENT_USAGES].filter((usage) => serves(path[0]!, usage));
@@ -42,7 +42,7 @@ export function checkHandshakePath(path: Path): Refusal | undefined {
 }
 
 /** What is asked of the path of a client that signs outside a handshake. What is not evaluated is refused. */
-export function checkSignerPath(path: Path): Refusal | undefined {
+export function checkSignerPath(path: Path): ChainRefusal | undefined {
   const leaf = path[0]!;
   for (const [depth, facts] of path.entries()) {
     const isAnchor = depth === path.length - 1;
@@ -75,7 +75,7 @@ function serves({ extendedKeyUsage }: Facts, usages: readonly string[]): boolean
   return extendedKeyUsage === undefined || extendedKeyUsage.some((usage) => usages.includes(usage));
 }
 
-function checkConstraints(path: Path, strict: boolean): Refusal | undefined {
+function checkConstraints(path: Path, strict: boolean): ChainRefusal | undefined {
   const below = [path[0]!];
   for (let depth = 1; depth < path.length; depth++) {
     const [issued, ca] = [path[depth - 1]!, path[depth]!];
@@ -96,7 +96,7 @@ function checkConstraints(path: Path, strict: boolean): Refusal | undefined {
   return undefined;
 }
 
-function checkExtensions(facts: Facts): Refusal | undefined {
+function checkExtensions(facts: Facts): ChainRefusal | undefined {
   const oid =
     facts.extensions.criticalOids.find((critical) => !EVALUATED.has(critical)) ??
     facts.extensions.oids.find((present) => ALWAYS_BINDING.has(present));
@@ -105,7 +105,7 @@ function checkExtensions(facts: Facts): Refusal | undefined {
   return refusal('unknown-critical-extension', message);
 }
 
-function checkKey(facts: Facts): Refusal | undefined {
+function checkKey(facts: Facts): ChainRefusal | undefined {
   const key = publicKeyOf(facts);
   const type = key?.asymmetricKeyType;
   if (type === 'ed25519' || type === 'ed448') return undefined;
@@ -116,7 +116,7 @@ function checkKey(facts: Facts): Refusal | undefined {
   return refusal('weak-key', `the key of ${titleOf(facts)} is weak or of an unknown kind; use ${wanted}`);
 }
 
-function checkSignature(facts: Facts): Refusal | undefined {
+function checkSignature(facts: Facts): ChainRefusal | undefined {
   if (isRoot(facts)) {
     return refusal(
       'certificate-untrusted',
@@ -128,6 +128,6 @@ function checkSignature(facts: Facts): Refusal | undefined {
   return refusal('weak-signature', message);
 }
 
-function notCa(facts: Facts): Refusal {
+function notCa(facts: Facts): ChainRefusal {
   return refusal('issuer-not-ca', `${titleOf(facts)} has issued a certificate in the chain, but is not a CA`);
 }

@@ -4,7 +4,7 @@ import { type Asn1Node, childrenOf, contentOf, oidOf } from '../x509/asn1.js';
 import { fieldOf, integerOf } from '../x509/extensions.js';
 import { type Facts, isSelfIssued, titleOf } from '../x509/facts.js';
 import { Extension } from '../x509/identifiers.js';
-import { refusal, type Refusal } from './standing.js';
+import { refusal, type ChainRefusal } from './standing.js';
 
 export const POLICY_EXTENSIONS = [
   Extension.certificatePolicies,
@@ -29,8 +29,8 @@ interface PolicyTerms extends Countdowns {
 }
 
 /** Checks a path, leaf first, against the policy constraints of its CAs. A root's own count too (RFC 5937). */
-export function checkPolicies(path: readonly Facts[]): Refusal | undefined {
-  const refuse = (problem: string): Refusal =>
+export function checkPolicies(path: readonly Facts[]): ChainRefusal | undefined {
+  const refuse = (problem: string): ChainRefusal =>
     refusal('certificate-policy', `the chain of ${titleOf(path[0]!)} ${problem}`);
   let terms: PolicyTerms[];
   try {

@@ -1,6 +1,6 @@
 import { type Facts, isRoot, isSignedBy, namesAsIssuer } from '../x509/facts.js';
 import { checkIssuer, type Path } from './path-rules.js';
-import type { Refusal } from './standing.js';
+import type { ChainRefusal } from './standing.js';
 
 // Certificates that all name each other make for a factorial number of paths.
 const MAX_SEARCH_STEPS = 256;
@@ -50,7 +50,7 @@ export class PathSearch {
 }
 
 /** From the root down, so that no work is spent on a key that a trusted CA has not vouched for. */
-export function checkLinks(path: Path): Refusal | 'forged' | undefined {
+export function checkLinks(path: Path): ChainRefusal | 'forged' | undefined {
   for (let depth = path.length - 1; depth > 0; depth--) {
     const refused = checkIssuer(path[depth]!, depth === path.length - 1);
     if (refused) return refused;

@@ -3,21 +3,21 @@ import { type Facts, titleOf } from '../x509/facts.js';
 import { dateOf } from '../x509/problem.js';
 
 /** Why a chain is not accepted. */
-export interface Refusal {
+export interface ChainRefusal {
   readonly ok: false;
   readonly reason: CertificateReason;
   readonly message: string;
 }
 
 /** The verdict on a chain. A good one lapses at `until`, in milliseconds since the epoch. */
-export type Standing = { readonly ok: true; readonly until: number } | Refusal;
+export type ChainStanding = { readonly ok: true; readonly until: number } | ChainRefusal;
 
-export function refusal(reason: CertificateReason, message: string): Refusal {
+export function refusal(reason: CertificateReason, message: string): ChainRefusal {
   return { ok: false, reason, message };
 }
 
 /** The first refusal, or else good until the first of them lapses. */
-export function allOf(standings: readonly Standing[]): Standing {
+export function allOf(standings: readonly ChainStanding[]): ChainStanding {
   let until = Infinity;
   for (const standing of standings) {
     if (!standing.ok) return standing;
@@ -26,7 +26,7 @@ export function allOf(standings: readonly Standing[]): Standing {
   return { ok: true, until };
 }
 
-export function checkDates(facts: Facts, now: number): Standing {
+export function checkDates(facts: Facts, now: number): ChainStanding {
   const { notBefore, notAfter } = facts;
   if (now >= notBefore && now < notAfter) return { ok: true, until: notAfter };
   const subject = `certificate ${titleOf(facts)}`;

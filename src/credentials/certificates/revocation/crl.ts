@@ -9,8 +9,8 @@ import { Extension } from '../x509/identifiers.js';
 import { type DistinguishedName, readName } from '../x509/names.js';
 import { badCredential } from '../x509/problem.js';
 import { readSignatureAlgorithm, type SignatureAlgorithm } from '../x509/signature-algorithm.js';
-import { type Entries, readEntries } from './entries.js';
-import { readScope, type Scope } from './scope.js';
+import { type CrlEntries, readEntries } from './entries.js';
+import { readScope, type CrlScope } from './scope.js';
 
 /** A certificate revocation list. */
 export interface Crl {
@@ -18,14 +18,14 @@ export interface Crl {
   readonly name: string;
   readonly issuer: DistinguishedName;
   readonly authorityKeyId: string | undefined;
-  readonly scope: Scope;
+  readonly scope: CrlScope;
   readonly number: bigint | undefined;
   /** Only a delta CRL has this: the number of the oldest complete list that it can add to. */
   readonly baseNumber: bigint | undefined;
   /** Whether it says that its CA publishes delta CRLs. */
   readonly announcesDeltas: boolean;
   readonly nextUpdate: number;
-  readonly entries: Entries;
+  readonly entries: CrlEntries;
   isSignedBy(issuer: Facts): boolean;
 }
 

@@ -6,7 +6,7 @@ import { serialOf } from '../x509/extensions.js';
 export type Status = 'revoked' | 'held' | 'released';
 
 /** The status of each listed certificate, by serial number. */
-export type Entries = ReadonlyMap<string, Status>;
+export type CrlEntries = ReadonlyMap<string, Status>;
 
 const SLICE_MS = 5;
 const MAX_EXTENSIONS = 32;
@@ -14,7 +14,7 @@ const MAX_EXTENSIONS = 32;
 const [REASON_CODE, HOLD, RELEASE] = ['0603551d15', '0a0106', '0a0108'];
 
 /** Reads the entries of a CRL in slices, between which calls go on. Undefined if one has a critical extension. */
-export async function readEntries(list: Element | undefined, isDelta: boolean): Promise<Entries | undefined> {
+export async function readEntries(list: Element | undefined, isDelta: boolean): Promise<CrlEntries | undefined> {
   const entries = new Map<string, Status>();
   let sliceEnd = performance.now() + SLICE_MS;
   for (const entry of list ? elementsIn(list.content) : []) {

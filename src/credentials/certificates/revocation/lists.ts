@@ -1,5 +1,5 @@
 // What the CRLs that one key has signed say together: parts, versions and deltas.
-import { refusal, type Standing } from '../paths/standing.js';
+import { refusal, type ChainStanding } from '../paths/standing.js';
 import { type Facts, titleOf } from '../x509/facts.js';
 import { dateOf } from '../x509/problem.js';
 import { type Crl, follows, isDelta } from './crl.js';
@@ -21,7 +21,7 @@ export function isCovered(crls: readonly Crl[], facts: Facts): boolean {
 }
 
 /** Each part needs a current version, and so do its deltas unless a complete list has caught up with them. */
-export function checkCurrent(crls: readonly Crl[], signer: Facts, now: number): Standing {
+export function checkCurrent(crls: readonly Crl[], signer: Facts, now: number): ChainStanding {
   const isOvertaken = (delta: Crl): boolean =>
     delta.number !== undefined &&
     crls.some((crl) => !isDelta(crl) && crl.scope.key === delta.scope.key && (crl.number ?? -1n) >= delta.number!);

@@ -4,7 +4,7 @@ import { isFirstTime } from '../../../support/remember.js';
 import { warnOfProtection } from '../../../support/warning.js';
 import { allows, type Path } from '../paths/path-rules.js';
 import type { PathSearch } from '../paths/search.js';
-import { allOf, checkDates, refusal, type Standing } from '../paths/standing.js';
+import { allOf, checkDates, refusal, type ChainStanding } from '../paths/standing.js';
 import { type Facts, namesAsIssuer, titleOf } from '../x509/facts.js';
 import { KeyUsage } from '../x509/identifiers.js';
 import type { Crl } from './crl.js';
@@ -31,7 +31,7 @@ const RANDOM_SERIAL = /[\da-f]{13}/;
 const MAX_WARNINGS = 256;
 
 /** The CRLs of one version of a trust. */
-export class Revocation {
+export class RevocationChecker {
   readonly #byIssuer = new Map<string, Crl[]>();
   readonly #settings: RevocationSettings;
   readonly #warned = new Set<string>();
@@ -42,23 +42,23 @@ export class Revocation {
   }
 
   /** Checks each certificate on a path whose signatures hold. */
-  check(path: Path, now: number): Standing {
+  check(path: Path, now: number): ChainStanding {
     return this.#checkPath(path, now, (signer) => this.#checkSigner(signer, now));
   }
 
   // A key off the path vouches only while its own path holds. For that path, no key off it can vouch in turn.
-  #checkSigner(path: Path, now: number): Standing {
-    const unvouched = (): Standing =>
+  #checkSigner(path: Path, now: number): ChainStanding {
+    const unvouched = (): ChainStanding =>
       refusal('crl-missing', 'the key that signed a CRL needs a CRL from yet another key');
     return allOf([...path.map((facts) => checkDates(facts, now)), this.#checkPath(path, now, unvouched)]);
   }
 
-  #checkPath(path: Path, now: number, checkSigner: (signer: Path) => Standing): Standing {
+  #checkPath(path: Path, now: number, checkSigner: (signer: Path) => ChainStanding): ChainStanding {
     const standings = path.map((_, depth) => this.#checkFirst(path.slice(depth), now, checkSigner));
     return standings.find((standing) => !standing.ok && standing.reason === 'certificate-revoked') ?? allOf(standings);
   }
 
-  #checkFirst(path: Path, now: number, checkSigner: (signer: Path) => Standing): Standing {
+  #checkFirst(path: Path, now: number, checkSigner: (signer: Path) => ChainStanding): ChainStanding {
     const [facts, above] = [path[0]!, path.slice(1)];
     const issuer = above[0] ?? facts;
     const named = this.#byIssuer.get(issuer.subject.key) ?? [];

@@ -13,7 +13,7 @@ interface Point {
 }
 
 /** What a CRL's issuing distribution point says. */
-export interface Scope extends Point {
+export interface CrlScope extends Point {
   /** Equal for successive versions of one list. */
   readonly key: string;
   readonly onlyLeaves: boolean;
@@ -24,7 +24,7 @@ export interface Scope extends Point {
 
 const ALL_REASONS = 0x7f80;
 
-export function readScope(extensions: Extensions, issuer: DistinguishedName): Scope {
+export function readScope(extensions: Extensions, issuer: DistinguishedName): CrlScope {
   const point = extensions.read(Extension.issuingDistributionPoint, (node) => node);
   const field = (tag: number): Asn1Node | undefined => point && fieldOf(point, tag);
   const isSet = (tag: number): boolean => field(tag) !== undefined && contentOf(field(tag)).some((byte) => byte !== 0);
@@ -40,7 +40,7 @@ export function readScope(extensions: Extensions, issuer: DistinguishedName): Sc
 }
 
 /** Whether lists of these scopes together would show any revocation of the certificate. */
-export function covers(scopes: readonly Scope[], facts: Facts): boolean {
+export function covers(scopes: readonly CrlScope[], facts: Facts): boolean {
   const points = pointsOf(facts);
   let reasons = 0;
   for (const scope of scopes) {

@@ -1,11 +1,11 @@
 import { RemoteError } from '../../../errors.js';
 import { invalidArgument } from '../../../support/options.js';
 import { withinTime } from '../../../support/within-time.js';
-import type { HttpSettings } from '../http.js';
+import type { IssuerHttpSettings } from '../http.js';
 import { bareToken } from '../token-text.js';
 
 /** Checks the option `actorToken`, and gives what fetches the token. It need not be a JWT: only the issuer reads it. */
-export function actorTokenSource(option: unknown, http: HttpSettings, where: string): () => Promise<string> {
+export function actorTokenSource(option: unknown, http: IssuerHttpSettings, where: string): () => Promise<string> {
   if (typeof option !== 'function' && (typeof option !== 'string' || !bareToken(option))) {
     throw invalidArgument(`${where} must be a token, or a function that gives one`);
   }

@@ -2,8 +2,8 @@ import { systemClock } from '../../../support/clock.js';
 import { HttpProxy } from '../../../support/node/http-proxy.js';
 import { checkOptions, checkPositive, invalidArgument } from '../../../support/options.js';
 import type { Trust } from '../../certificates/trust.js';
-import { discoveryLocator, fixedLocator, type Locator } from '../discovery.js';
-import { checkUrl, DEFAULT_TIMEOUT_MS, type HttpSettings } from '../http.js';
+import { discoveryLocator, fixedLocator, type EndpointLocator } from '../discovery.js';
+import { checkUrl, DEFAULT_TIMEOUT_MS, type IssuerHttpSettings } from '../http.js';
 import { OAuthClient, type ClientAuthMethod } from './oauth-client.js';
 import { checkOptionalText, checkScope, checkText, checkTrust } from '../option-checks.js';
 
@@ -73,7 +73,7 @@ export function clientCredentials(options: ClientCredentialsOptions): () => Prom
     (pending ??= client.requestToken(parameters, 'token-request-refused').finally(() => (pending = undefined)));
 }
 
-function locatorFor({ issuer, tokenEndpoint }: ClientCredentialsOptions, http: HttpSettings): Locator {
+function locatorFor({ issuer, tokenEndpoint }: ClientCredentialsOptions, http: IssuerHttpSettings): EndpointLocator {
   if ((issuer === undefined) === (tokenEndpoint === undefined)) {
     throw invalidArgument(`${WHERE} needs either issuer or tokenEndpoint, and not both`);
   }

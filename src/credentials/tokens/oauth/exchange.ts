@@ -5,7 +5,7 @@ import { checkOptions, invalidArgument } from '../../../support/options.js';
 import { quoted } from '../../../support/text.js';
 import { showsExchange, type ActorRules } from '../actors.js';
 import { discoveryLocator, fixedLocator } from '../discovery.js';
-import { checkUrl, MAX_SOCKETS_PER_ISSUER, type HttpSettings } from '../http.js';
+import { checkUrl, MAX_SOCKETS_PER_ISSUER, type IssuerHttpSettings } from '../http.js';
 import { checkOptionalText, checkScope, checkText } from '../option-checks.js';
 import { readToken, type TokenFacts } from '../token-text.js';
 import { actorTokenSource } from './actor-token.js';
@@ -52,7 +52,7 @@ export function createExchange(
   issuer: string,
   options: TokenExchangeOptions,
   actors: ActorRules,
-  http: HttpSettings,
+  http: IssuerHttpSettings,
   where: string,
 ): Exchange {
   checkOptions(options, OPTIONS, where);

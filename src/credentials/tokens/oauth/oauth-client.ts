@@ -2,8 +2,8 @@ import { RemoteError } from '../../../errors.js';
 import type { Reason } from '../../../reasons.js';
 import { invalidArgument, isStringList } from '../../../support/options.js';
 import { quoted } from '../../../support/text.js';
-import type { Endpoint, Locator } from '../discovery.js';
-import { requestJson, shown, unexpectedReply, type HttpSettings, type JsonReply } from '../http.js';
+import type { IssuerEndpoint, EndpointLocator } from '../discovery.js';
+import { requestJson, shown, unexpectedReply, type IssuerHttpSettings, type JsonReply } from '../http.js';
 import { checkText } from '../option-checks.js';
 import { issuerUnavailable, pauseAfter } from '../refusal.js';
 
@@ -35,13 +35,13 @@ export class OAuthClient {
   readonly #id: string;
   readonly #secret: string;
   readonly #configuredMethod: ClientAuthMethod | undefined;
-  readonly #locator: Locator;
-  readonly #http: HttpSettings;
+  readonly #locator: EndpointLocator;
+  readonly #http: IssuerHttpSettings;
   #workingMethod: ClientAuthMethod | undefined;
   /** The end of the pause that the issuer has asked for. */
   #pausedUntil = -Infinity;
 
-  constructor(options: OAuthClientOptions, locator: Locator, http: HttpSettings, where: string) {
+  constructor(options: OAuthClientOptions, locator: EndpointLocator, http: IssuerHttpSettings, where: string) {
     this.#id = checkText(options.clientId, `${where}.clientId`);
     // A secret has no line break of its own, and one read from a file usually ends in one.
     this.#secret = checkText(options.clientSecret, `${where}.clientSecret`).replace(/\r?\n$/, '');
@@ -71,7 +71,10 @@ export class OAuthClient {
   }
 
   // Metadata lists what the issuer supports, not what this client is registered for, so the other way may be needed.
-  async #authenticateAndPost(endpoint: Endpoint, parameters: Record<string, string | undefined>): Promise<JsonReply> {
+  async #authenticateAndPost(
+    endpoint: IssuerEndpoint,
+    parameters: Record<string, string | undefined>,
+  ): Promise<JsonReply> {
     const [first, second] = this.#methodsFor(endpoint);
     let method = first!;
     let reply = await this.#post(endpoint.url, method, parameters);
@@ -83,7 +86,7 @@ export class OAuthClient {
     return reply;
   }
 
-  #methodsFor({ metadata }: Endpoint): readonly ClientAuthMethod[] {
+  #methodsFor({ metadata }: IssuerEndpoint): readonly ClientAuthMethod[] {
     const settled = this.#configuredMethod ?? this.#workingMethod;
     if (settled) return [settled];
     const listed = metadata.token_endpoint_auth_methods_supported;

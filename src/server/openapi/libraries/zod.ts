@@ -7,7 +7,7 @@ interface ZodCheck {
   readonly pattern?: RegExp;
 }
 
-interface ZodDefinition extends ZodCheck {
+interface DescribedZodDefinition extends ZodCheck {
   readonly type?: string;
   readonly values?: readonly unknown[];
   readonly catchall?: unknown;
@@ -17,16 +17,16 @@ interface ZodDefinition extends ZodCheck {
   readonly checks?: readonly { readonly _zod: { readonly def: ZodCheck } }[];
 }
 
-interface ZodSchema {
+interface DescribedZodSchema {
   readonly _zod?: {
-    readonly def?: ZodDefinition;
+    readonly def?: DescribedZodDefinition;
     readonly bag?: { readonly Class?: unknown };
-    readonly parent?: ZodSchema;
+    readonly parent?: DescribedZodSchema;
   };
 }
 
 interface ZodNode {
-  readonly zodSchema: ZodSchema;
+  readonly zodSchema: DescribedZodSchema;
   readonly jsonSchema: JsonSchema;
 }
 
@@ -51,11 +51,11 @@ export function convertZod(
 }
 
 /** The copy that `describe` or `refine` makes of a `z.instanceof` has lost the class. */
-function classOf({ _zod: { bag, parent } = {} }: ZodSchema): unknown {
+function classOf({ _zod: { bag, parent } = {} }: DescribedZodSchema): unknown {
   return bag?.Class ?? (parent && classOf(parent));
 }
 
-function correct(schema: JsonSchema, def: ZodDefinition, side: Side): void {
+function correct(schema: JsonSchema, def: DescribedZodDefinition, side: Side): void {
   // zod has written a Date as a string by now, and would throw on a bigint.
   if (!isJson(schema.default) || ('defaultValue' in def && !isJson(def.defaultValue))) delete schema.default;
   if (!isJson(schema.examples)) delete schema.examples;
@@ -88,7 +88,7 @@ function correct(schema: JsonSchema, def: ZodDefinition, side: Side): void {
 }
 
 /** JSON Schema has no flags for a pattern, and a `trim` or the like may undo what was checked before. */
-function keepsItsConstraints(def: ZodDefinition): boolean {
+function keepsItsConstraints(def: DescribedZodDefinition): boolean {
   const checks = [def, ...(def.checks ?? []).map((check) => check._zod.def)].filter(({ check }) => check);
   const checkedFirst = checks.findIndex(({ check }) => check !== 'overwrite');
   if (checkedFirst >= 0 && checks.findLastIndex(({ check }) => check === 'overwrite') > checkedFirst) return false;
