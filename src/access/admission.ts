@@ -1,6 +1,6 @@
-// Every decision to let a call in is made here, at a server and, for callbacks, at a client. It is made for each
-// call before the arguments are decoded, and again for as long as the call's streams and callbacks are in use.
-// Only a grant's conditions and `authorize` have to wait until the arguments are decoded and validated.
+// Every decision to let a call in is made here, at a server and, for callbacks, at a client. A call is judged before
+// its arguments are decoded, and again for as long as its streams and callbacks are in use. Only a grant's conditions
+// and `authorize` have to wait until the arguments are decoded and validated.
 import { conditionFault, valueAt } from '../constraints/delegation-scope.js';
 import { principalMatcher } from '../constraints/principal.js';
 import type { Grant } from '../credentials/grants/grant.js';
@@ -37,7 +37,7 @@ export const NO_SUCH_METHOD: Refusal = {
   message: "no such remote method; only those listed in the export's `methods` or contract can be called",
 };
 
-/** A method, as far as admission looks at it. */
+/** The parts of a method that admission looks at. */
 export interface Guarded {
   readonly name: string;
   readonly rules: Rules;
@@ -59,7 +59,7 @@ export function admit(
   const lapse = proof.lapse(now);
   if (lapse) return lapse;
 
-  // A proof and a set of rules never change, so neither does the verdict, unless a predicate or the time has a say.
+  // A proof and a set of rules never change, so the verdict is remembered unless it depends on a predicate or the time.
   const { rules } = method;
   if (login.passed.has(rules)) return undefined;
   const refusal =
@@ -72,7 +72,7 @@ export function admit(
   return refusal;
 }
 
-/** Whether the last word on an admitted call has to wait for its arguments. */
+/** Whether the final decision on an admitted call has to wait for the call's arguments. */
 export function dependsOnArguments({ proof }: Login, method: { readonly authorizers: readonly Authorizer[] }): boolean {
   return method.authorizers.length > 0 || proof.grant?.scopes !== undefined;
 }
@@ -130,7 +130,7 @@ function checkGrant(grant: Grant, method: string, server: Offer['server'], now: 
   return undefined;
 }
 
-/** Only after `checkGrant`, which has found the method in every scope. */
+/** Call this only after `checkGrant`, which has found the method in every scope. */
 function checkScopes({ scopes = [] }: Grant, method: string, args: readonly unknown[]): Refusal | undefined {
   for (const scope of scopes) {
     for (const [path, condition] of Object.entries(scope[method]!)) {
@@ -154,7 +154,7 @@ function checkAllow({ caller }: Proof, { name, rules }: Guarded, logger: Logger)
   }
 }
 
-/** The last step of admission, once the arguments are valid: the application's own say. Only `true` admits. */
+/** Asks the application's `authorize` functions, as the last step of admission. Only `true` admits the call. */
 export function authorize(
   [first, ...rest]: readonly Authorizer[],
   call: CurrentCall,
@@ -166,7 +166,8 @@ export function authorize(
     verdict === true
       ? authorize(rest, call, args, logger)
       : denied('not-authorized', '`authorize` does not admit this call');
-  // The caller may well have the right, so it is told to try later. The error may tell of a database, and stays here.
+  // The caller may well be entitled to the call, so the refusal says to try later. The error stays in the log, since it
+  // may reveal details of a database.
   const failed = (error: unknown): Refusal => {
     logger.error({ object: call.object, method: call.method, error: printable(messageOf(error)) }, 'authorize threw');
     return {

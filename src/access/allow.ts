@@ -29,7 +29,7 @@ const A_LIST = 'a list of principal patterns and { issuer, claims } rules';
 export function compileAllow(rule: Allow, where: string): (caller: Caller) => boolean {
   if (rule === 'anyone') return () => true;
   if (rule === 'authenticated') return isAuthenticated;
-  // Only `true` will do: the promise of an async predicate is truthy whatever it decides.
+  // Only `true` admits, because the promise of an async predicate is truthy whatever the predicate decides.
   if (typeof rule === 'function') return (caller) => isAuthenticated(caller) && dropPromise(rule(caller)) === true;
   if (!Array.isArray(rule)) {
     throw invalidArgument(`${where} must be 'anyone', 'authenticated', a function or ${A_LIST}`);
@@ -39,7 +39,7 @@ export function compileAllow(rule: Allow, where: string): (caller: Caller) => bo
   return (caller) => matches(caller.principals) || hasToken(caller);
 }
 
-/** Makes the function that names the claims for lack of which a caller's token matches no entry for its issuer. */
+/** Makes a function that names the claims which kept a caller's token from matching an entry for its issuer. */
 export function compileLacking(rule: Allow, where: string): (caller: Caller) => string[] {
   const rules = Array.isArray(rule) ? tokenRules(rule, where) : [];
   return ({ principals, claims }) => {
@@ -48,7 +48,9 @@ export function compileLacking(rule: Allow, where: string): (caller: Caller) => 
   };
 }
 
-/** Makes the test of whether a caller is denied, or a service that acts for it, by any name. */
+/**
+ * Makes a function that tells whether `deny` matches any name of a caller, or of a service that acts for the caller.
+ */
 export function compileDeny(
   rule: readonly CallerRule[],
   where: string,
@@ -59,7 +61,7 @@ export function compileDeny(
   return (caller, carried = []) => matches([...caller.principals, ...caller.actors, ...carried]) || hasToken(caller);
 }
 
-// What is neither a pattern nor an object is left for `principalMatcher` to refuse.
+// An entry that is neither a pattern nor an object is kept, so that `principalMatcher` refuses it.
 function patternsAmong(entries: readonly unknown[]): string[] {
   return entries.filter((entry) => !isRecord(entry)) as string[];
 }
@@ -91,7 +93,7 @@ export function callerOf(
 ): Caller {
   const { freeze } = Object;
   const caller = { principals: freeze([...principals]), claims: freeze(claims), actors: freeze([...actors]) };
-  // An empty `via` is not enumerable, so a caller still equals one that a program has written out without it.
+  // An empty `via` is not enumerable, so a caller still equals a literal that a program has written without `via`.
   return freeze(
     Object.defineProperty(caller, 'via', {
       value: Object.isFrozen(via) ? via : freeze([...via]),

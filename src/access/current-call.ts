@@ -11,11 +11,14 @@ export interface CurrentCall {
   readonly method: string;
   /** The caller's address, for logs. */
   readonly peer: string;
-  /** What the caller sent along. It is the caller's word, and proves nothing. */
+  /** What the caller sent along with the call. Nothing in the metadata is verified. */
   readonly metadata: Readonly<Record<string, string>>;
   /** Aborts when the caller cancels, runs out of time or goes away, and when its credential expires or is revoked. */
   readonly signal: AbortSignal;
-  /** Aborts when the server begins to close, so that long work can end within the grace period. Always there in a real call. */
+  /**
+   * Aborts when the server begins to close, so that long work can end within the grace period. Every real call has this
+   * signal.
+   */
   readonly draining?: AbortSignal;
   /** When the caller stops waiting, in milliseconds since the epoch by this machine's clock; `Infinity` for never. */
   readonly deadline: number;
@@ -26,7 +29,7 @@ export interface CurrentCall {
   asCaller<S extends Stub>(stub: S, options?: { audience?: string }): S;
 }
 
-/** Decides on one call, with its arguments. Only `true` admits it. */
+/** Decides whether one call may run with its arguments. Only `true` admits the call. */
 export type Authorizer = (call: CurrentCall, args: readonly unknown[]) => unknown;
 
 /** Wraps one unit of work, such as a transaction. The answer leaves only after the function has resolved. */

@@ -7,25 +7,25 @@ import type { Rules } from './rules.js';
 /** What a verified credential proves. */
 export interface Proof {
   readonly caller: Caller;
-  /** What really holds for calls made with it. */
+  /** The facts that hold for calls made with this credential. */
   readonly facts: Offer;
   /** The principals of each service that acts for the caller. */
   readonly hops: readonly (readonly string[])[];
   /** Every name in the certificates of the caller and of those services, proved or not. Only `deny` looks at them. */
   readonly carried?: readonly string[];
-  /** The ids by which its token, or the links of its grant, can be revoked. */
+  /** The ids by which the caller's token, or the links of the grant, can be revoked. */
   readonly tokenIds?: readonly string[];
-  /** The grant under which they act, if they act under one. */
+  /** The grant under which those services act, if there is a grant. */
   readonly grant?: GrantInUse;
-  /** What the caller has given this server leave to do in its name. */
+  /** The means that the caller has given this server to call in the caller's name. */
   readonly leave?: Leave;
-  /** Why it could not have given any. */
+  /** Why the caller could not have delegated to this server. */
   readonly cannotDelegate?: string;
-  /** Why it no longer holds: it has expired or been revoked. Cheap, since every call asks. */
+  /** Says why the proof no longer holds, if it has expired or been revoked. Every call asks, so this must be cheap. */
   lapse(now: number): Refusal | undefined;
 }
 
-/** A grant with its checks, which admission.ts makes. They come with the grant, so that a browser does without them. */
+/** A grant together with its checks from admission.ts. The grant carries them so that the browser bundle need not. */
 export interface GrantInUse extends Grant {
   checkCall(method: string, server: Offer['server'], now: number): Refusal | undefined;
   checkArguments(method: string, args: readonly unknown[]): Refusal | undefined;
@@ -33,7 +33,7 @@ export interface GrantInUse extends Grant {
 
 /** The means to call as someone else. */
 export interface Leave {
-  /** A grant that names this server; without one, the caller's token is exchanged. */
+  /** A grant that names this server. If there is no grant, the caller's token is exchanged. */
   readonly grant?: Grant;
   exchangedToken?(audience: string | undefined): ExchangedToken;
 }
@@ -77,7 +77,7 @@ export class Login {
     return () => void this.#onDeparture?.delete(listener);
   }
 
-  /** No new call will cite this login, though calls that are running may go on. */
+  /** Notes that no new call will cite this login. Calls that are running may go on. */
   depart(): void {
     this.hasDeparted = true;
     for (const listener of this.#onDeparture ?? []) listener();

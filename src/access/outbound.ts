@@ -1,5 +1,5 @@
-// Every decision about an outgoing call is made here: as whom it goes, to whom, and under which constraints. It is
-// the twin of admission.ts. No input has an optional field, so leaving an answer out does not compile.
+// Every decision about an outgoing call is made here: as whom the call goes, to whom, and under which constraints. This
+// file is the twin of admission.ts. No input has an optional field, so code that leaves an answer out does not compile.
 import { ClientAuthentication, ClientMinPrincipal, alternativesOf } from '../constraints/constraint.js';
 import { stableName } from '../constraints/principal.js';
 import { constraintSet, NO_CONSTRAINTS, unite, type ConstraintSet, type Sourced } from '../constraints/sourced.js';
@@ -22,13 +22,13 @@ import { distinct } from './rules.js';
 
 /** Where a token comes from: the client's `token` option, or a stub's. */
 export interface TokenHolder {
-  /** The token was given as text, so there will never be another. */
+  /** Whether the token was given as text, and so can never be renewed. */
   readonly isFixed: boolean;
   /** With `freshest`, waits for a renewal that is due even though the old token would still serve. */
   get(freshest?: boolean): Promise<TokenFacts>;
   /** A server has refused the token. */
   refused(): void;
-  /** Called when a login with the token has ended. It must not keep the holder in memory. */
+  /** Called when a login with the token has ended. The function must not keep the holder in memory. */
   readonly loggedOut?: () => void;
 }
 
@@ -36,16 +36,19 @@ export interface TokenHolder {
 export interface Terms {
   /** As whom: with the client's own credentials, for a caller who has delegated, or with the stub's own token. */
   readonly as: 'self' | Login | TokenHolder;
-  /** The audience for which that caller's token is exchanged, if it is not the one in the server's options. */
+  /** The audience for which the delegating caller's token is exchanged, if the stub overrides the server's options. */
   readonly audience: string | undefined;
   /** To whom: the `references` rule of each call through which the reference has come. */
   readonly to: readonly ReferenceRule[];
-  /** A caller chose the object, so its calls carry none of the metadata that this server passes on. */
+  /**
+   * Whether a caller chose the object. If so, calls to the object carry none of the metadata that this server passes
+   * on.
+   */
   readonly isFromCaller: boolean;
   readonly constraints: ConstraintSet;
 }
 
-/** For a reference that the program itself has chosen. */
+/** The terms of a reference that the program itself has chosen. */
 export const OWN_TERMS: Terms = {
   as: 'self',
   audience: undefined,
@@ -56,25 +59,32 @@ export const OWN_TERMS: Terms = {
 
 /** A reference that a peer has sent: in an argument, a result or a stream item, of a method or of a callback. */
 export interface Arrival {
-  /** It is called over the connection that it came on, and so can lead nowhere else. */
+  /**
+   * Whether the reference is a callback, which is called over the connection that it came on and leads nowhere else.
+   */
   readonly isCallback: boolean;
-  /** The peer is a client. */
+  /** Whether the peer is a client. */
   readonly isFromCaller: boolean;
-  /** It names the server that sent it. */
+  /** Whether the reference names the server that sent it. */
   readonly leadsToSender: boolean;
-  /** The terms of the stub through which it came, with those of the `constrained` blocks around that call. */
+  /**
+   * The terms of the stub through which the reference came, with those of the `constrained` blocks around that call.
+   */
   readonly via: Terms;
   readonly rule: ReferenceRule;
 }
 
-/** A reference keeps the terms of the stub that it came through, so no peer can shed them. Throws to refuse it. */
+/**
+ * A reference keeps the terms of the stub that it came through, so no peer can shed them. Throws to refuse the
+ * reference.
+ */
 export function termsOfArrival({ isCallback, isFromCaller, leadsToSender, via, rule }: Arrival): Terms {
   if (isCallback) return { ...OWN_TERMS, isFromCaller, constraints: via.constraints };
   if (rule.kind === 'none') {
     const message = 'this method accepts no reference to a remote object; the `references` option can allow one';
     throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'reference-not-allowed' });
   }
-  // What one server had to prove, another cannot. That one is checked by its host name.
+  // Another server cannot prove the principals required of the sender, so it is checked by its host name instead.
   const require = via.constraints.require.filter((each) => leadsToSender || !namesServers([each]));
   const to = rule.kind === 'any' || via.to.includes(rule) ? via.to : [...via.to, rule];
   return { ...via, to, isFromCaller: isFromCaller || via.isFromCaller, constraints: { ...via.constraints, require } };
@@ -95,7 +105,7 @@ export function withAmbient(terms: Terms, ambient: ConstraintSet): Terms {
   return withMoreConstraints(terms, { require: added('require'), prefer: added('prefer') });
 }
 
-/** For an object that the program has looked up by name, inside these `constrained` blocks. */
+/** Gives the terms of an object that the program has looked up by name, inside these `constrained` blocks. */
 export function termsOfLookup(ambient: ConstraintSet): Terms {
   const via = withAmbient(OWN_TERMS, ambient);
   return termsOfArrival({ isCallback: false, isFromCaller: false, leadsToSender: false, via, rule: { kind: 'any' } });
@@ -117,7 +127,10 @@ export function termsWithToken(terms: Terms, token: TokenHolder): Terms {
   throw invalidArgument("withOptions: a stub from asCaller calls in that caller's name, and takes no `token`");
 }
 
-/** For reopening a stream. The credential may have been renewed, but the call must not fall back to another party's. */
+/**
+ * Gives the terms for reopening a stream. The credential may have been renewed, but the call must not fall back to
+ * another party's credential.
+ */
 export function termsOfSamePrincipal(terms: Terms, { kind, principals }: Credential): Terms {
   if (kind === 'delegated') return terms;
   const require =
@@ -141,7 +154,7 @@ export function mayLeadTo({ to }: Terms, server: readonly string[]): boolean {
   return to.every((rule) => rule.kind !== 'listed' || rule.matches(server));
 }
 
-/** Why the caller in whose name a call is made no longer counts. A plan and a login can outlast that caller. */
+/** Says why the caller in whose name a call is made has lapsed. A cached plan or login can outlast that caller. */
 export function lapseOf(terms: Terms, clock: Clock): Refusal | undefined {
   return delegatorOf(terms)?.proof.lapse(clock.now());
 }
@@ -153,7 +166,7 @@ export interface ClientPolicy {
   readonly allowPlaintext: boolean | 'with-tokens';
   /** The hosts that the program itself has named. */
   readonly namedHosts: ReadonlySet<string>;
-  /** What its policy file adds now. */
+  /** What the client's policy file adds at present. */
   readonly file: ClientRules;
 }
 
@@ -162,9 +175,9 @@ export interface Outbound {
   readonly policy: ClientPolicy;
   readonly terms: Terms;
   readonly constraints: ConstraintSet;
-  /** The server's principals stand in for its host name. */
+  /** Whether the server is checked by its principals in place of its host name. */
   readonly byPrincipal: boolean;
-  /** The server itself requires `PostQuantum.YES`, which it knows to hold only at some endpoints. */
+  /** Whether the server itself requires `PostQuantum.YES`, which the server can confirm only at some endpoints. */
   readonly serverRequiresPostQuantum: boolean;
 }
 
@@ -183,7 +196,10 @@ export function outbound(policy: ClientPolicy, terms: Terms, ambient: Constraint
   };
 }
 
-/** For asking a service for its hints, which needs nobody's authority. All that says who the two ends are stays. */
+/**
+ * Drops `Delegation.YES` from a call that asks a service for its hints, since asking needs nobody's authority. The
+ * constraints on who the two ends are stay.
+ */
 export function withoutDelegation(call: Outbound): Outbound {
   const others = (list: readonly Sourced[]): Sourced[] =>
     list.filter(({ constraint }) => !alternativesOf(constraint).some((each) => each.toJSON() === 'Delegation.YES'));
@@ -199,7 +215,9 @@ function namesServers(require: readonly Sourced[]): boolean {
 
 const A_STRANGER = ['uri:securecall:any-other-server'];
 
-/** One way for the client to say who it is. It stays apart from the offer, which users can see and print. */
+/**
+ * One way for the client to say who it is. A credential is kept apart from the offer, which users can see and print.
+ */
 export type Credential = {
   readonly principals: readonly string[];
   /** The certificate to show in the handshake. */
@@ -236,7 +254,7 @@ export interface Holdings {
 
 /** The credentials that a call may show, in the order in which it offers them. */
 export function credentialsOf(terms: Terms, { identities, token, isDelegate }: Holdings): Credential[] {
-  // Whoever calls in another's name never falls back to its own, or to none.
+  // A stub that calls in another's name never falls back to the client's own credentials, or to anonymity.
   if (tokenOf(terms)) return token ? tokenCredentials(token, identities, true) : [];
   const as = delegatorOf(terms);
   if (as) {
@@ -272,7 +290,7 @@ function tokenCredentials(
   return (bound ? [bound] : [...(via ?? []), undefined]).map((identity) => ({ ...common, identity }));
 }
 
-/** For `explain()`. */
+/** Describes a credential for `explain()`. */
 export function describeCredential(credential: Credential): string {
   if (credential.kind !== 'token' || !credential.via) return credential.kind;
   const shown = leadingName(credential.identity?.principals ?? []);
@@ -280,8 +298,8 @@ export function describeCredential(credential: Credential): string {
 }
 
 /**
- * Why this credential may not make this offer, beside the permissions that `negotiate` is given. It is asked when
- * planning, again when the handshake has named the server, and again before each token or grant is sent.
+ * Says why this credential may not make this offer, apart from the permissions that `negotiate` is given. The client
+ * asks when planning, again when the handshake has named the server, and again before each token or grant is sent.
  */
 export function whyWithheld(
   call: Outbound,
@@ -316,8 +334,8 @@ export function whyWithheld(
 }
 
 /**
- * A stub's token goes through a certificate wherever one may be shown, and only otherwise without. So a server that
- * refuses the certificate is not asked again without it.
+ * A stub's token goes through a certificate wherever a certificate may be shown. So a server that refuses the
+ * certificate is not asked again with the token alone.
  */
 function whyNotVia(policy: ClientPolicy, { tls }: Endpoint, { identity, via }: TokenCredential, offer: Offer) {
   if (!via || !tls) return undefined;
@@ -339,8 +357,9 @@ function whyNotShown({ permissions, file }: ClientPolicy, offer: Offer): string 
 }
 
 /**
- * The permissions under which an offer delegates: a list for the code and one for the policy file, if they have any.
- * The first that covers an offer applies. Until the handshake names the server, that may be any.
+ * Gives the permissions under which an offer delegates: a list for the code and a list for the policy file, if they
+ * have any. The first permission that covers an offer applies, but which is first is unknown until the handshake names
+ * the server.
  */
 export function delegationPermissions(policy: ClientPolicy, offer: Offer): AuthenticationPermission[][] {
   return [policy.permissions, policy.file.permissions ?? []]

@@ -12,7 +12,7 @@ export type References = 'none' | 'any' | readonly string[];
 export type ReferenceRule =
   | { readonly kind: 'none' | 'any' }
   | { readonly kind: 'listed'; readonly matches: (principals: readonly string[]) => boolean }
-  /** Any server, by default and not by choice. */
+  /** The reference may lead to any server, but only because the `references` option was left out. */
   | { readonly kind: 'unstated'; readonly warn: () => void };
 
 export function referenceRule(option: References | undefined, otherwise: ReferenceRule, where: string): ReferenceRule {

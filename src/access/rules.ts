@@ -32,7 +32,7 @@ export interface AllowRule {
   /** The names of the claims that kept a caller's token out. */
   readonly lacking: (caller: Caller) => string[];
   readonly rule: Allow;
-  /** Set if it admits nobody, and so has no use for credentials. */
+  /** Set if the rule admits nobody, in which case a credential would not help. */
   readonly closed: Refusal | undefined;
 }
 
@@ -50,14 +50,14 @@ export interface Declared {
   readonly references: ReferenceRule;
 }
 
-/** All that a call to one method must pass. A new object whenever any of it changes. */
+/** All that a call to one method must pass. A change to any rule makes a new object. */
 export interface Rules {
   readonly constraints: ConstraintSet;
-  /** Each must permit the caller. */
+  /** Each of these rules must permit the caller. */
   readonly allow: readonly AllowRule[];
-  /** None may match the caller, or a service that acts for it. */
+  /** None of these rules may match the caller, or a service that acts for the caller. */
   readonly deny: readonly DenyRule[];
-  /** Each must match every service that acts for the caller. */
+  /** Each of these tests must match every service that acts for the caller. */
   readonly actors: readonly Declared['actors'][];
   /** Whether the same credential always gets the same verdict. */
   readonly constant: boolean;

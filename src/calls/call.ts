@@ -9,9 +9,9 @@ import type { Report } from './thrown.js';
 /** A stream or reference that travelled with a call. */
 export interface Attachment {
   readonly isStream: boolean;
-  /** Whether this end sent it. */
+  /** Whether this end sent the attachment. */
   readonly sent: boolean;
-  /** Ends it now, and tells the peer. */
+  /** Ends the attachment now, and tells the peer. */
   abort(why: Refusal): void;
   /** Only for a stream that this end sends: tells the peer that the stream is complete, or how it failed. */
   end?(failed: Report | undefined): void;
@@ -25,17 +25,17 @@ export interface StreamEnds {
   streamCut(error: RemoteError): void;
 }
 
-/** The admitted caller on whom a call, and all that follows from it, depends. */
+/** The admitted caller on whom a call depends, as do the call's streams and callbacks. */
 export interface CallerStanding {
   /** What the other end of the connection has proved. */
   readonly peerPrincipals: readonly string[];
-  /** Why that caller would be refused now. */
+  /** Says why the caller would be refused now, if there is a reason. */
   problem(): Refusal | undefined;
 }
 
 /** A call as its streams and references see it, at either end. */
 export interface Call {
-  /** Whether this end serves it. */
+  /** Whether this end serves the call. */
   readonly isIncoming: boolean;
   readonly inherited: Inherited;
   readonly standing: CallerStanding;
@@ -47,7 +47,7 @@ export interface Call {
   adopt(attachment: Attachment): void;
   /** The attachment has ended. */
   forget(attachment: Attachment): void;
-  /** A problem with its standing has been found, and ends the call. */
+  /** Ends the call because its caller would no longer be admitted. */
   lapsed?(why: Refusal): void;
   /** The peer has stopped a stream that this end was sending. */
   streamStopped?(): void;

@@ -15,7 +15,7 @@ export type ServerInterceptor = (
   args: readonly unknown[],
 ) => Promise<unknown>;
 
-/** What a view is made from. */
+/** The parts of a call that a `CallView` reads. */
 interface Viewed {
   readonly login: Login;
   readonly caller: Caller;
@@ -23,7 +23,7 @@ interface Viewed {
   readonly metadata: Readonly<Record<string, string>> | undefined;
   readonly signal: AbortSignal;
   readonly draining: AbortSignal;
-  /** In milliseconds since the epoch. */
+  /** The call's deadline, in milliseconds since the epoch. */
   readonly endsAt: number;
 }
 
@@ -42,7 +42,7 @@ export class CallView implements CurrentCall {
     this.object = call.method.object.name;
     this.method = call.method.name;
     this.peer = peer;
-    // A copy, since calls may share their head.
+    // The metadata is copied, since several calls may share one decoded head.
     this.metadata = { ...call.metadata };
   }
 
@@ -58,9 +58,9 @@ export class CallView implements CurrentCall {
     return this.#call.endsAt;
   }
 
-  // A property, so that it can be destructured with the rest.
+  // `asCaller` is a property and not a method, so that it still works when the call is destructured.
   readonly asCaller = <S extends Stub>(stub: S, options?: { audience?: string }): S => {
-    // `stubs.map(asCaller)` passes an index.
+    // `stubs.map(asCaller)` passes an index in place of the options.
     const audience = options === undefined || typeof options === 'number' ? undefined : audienceIn(options);
     const { login } = this.#call;
     const ref = refOf(stub);

@@ -19,15 +19,17 @@ import { runMethod } from './run-method.js';
 
 /** A carrier, as a scheduler sees it. */
 export interface CallSource {
-  /** The principals of the certificate through which its calls come. */
+  /** The principals of the certificate through which the carrier's calls come. */
   readonly certificateNames: readonly string[] | undefined;
-  /** How many of its calls wait only for time to run. The scheduler writes it. */
+  /** How many of the carrier's calls wait only for time to run. The scheduler keeps this count. */
   callsAwaitingTurn: number;
 }
 
 /** Decides when an admitted call begins. */
 export interface CallScheduler {
-  /** Whether the call may begin at once. If so, it has taken its `concurrency` slots, and `started` must follow. */
+  /**
+   * Whether the call may begin at once. If so, the call has taken its `concurrency` slots, and `started` must follow.
+   */
   mayStart(call: IncomingCall): boolean;
   started(call: IncomingCall): void;
   /** Runs `start` in a later turn, unless the call is turned away or cut short first. */
@@ -37,7 +39,7 @@ export interface CallScheduler {
 /** A carrier, as the keeper of a `once` call sees it. */
 export interface KeyedSource extends CallSource {
   readonly scheduler: CallScheduler | undefined;
-  /** The answer in this record has been sent, and the record can go once the caller has read that. */
+  /** Notes that the answer in this record has been sent. The record can go once the caller has read the answer. */
   keptAnswerSent?(recordId: string): void;
 }
 
@@ -45,7 +47,10 @@ export interface KeyedSource extends CallSource {
 export interface OnceLedger {
   /** Why the key of an admitted call cannot be honoured. */
   refusalOf(key: RequestKey, login: Login): Refusal | undefined;
-  /** For a call that has a key or is transactional, with its arguments as they came. Throws to refuse the call. */
+  /**
+   * Makes the keeper of a call that has a key or is transactional. `args` are not yet validated. Throws to refuse the
+   * call.
+   */
   keeperOf(
     call: IncomingCall,
     key: RequestKey | undefined,
@@ -56,17 +61,17 @@ export interface OnceLedger {
 
 /** What brings calls in and takes their answers back, such as a WebSocket connection. */
 export interface Carrier<R extends CallRequest> extends Responder, KeyedSource {
-  /** A client has none, and runs its callbacks as they come. */
+  /** A client has no scheduler, and runs its callbacks as they come. */
   readonly scheduler: CallScheduler | undefined;
-  /** A client has none, since it serves no `once` method. */
+  /** A client has no ledger, since it serves no `once` method. */
   readonly ledger: OnceLedger | undefined;
-  /** Why it can carry no call of this method. */
+  /** Says why the carrier can carry no call of this method. */
   cannotCarry?(method: ExportedMethod): Refusal | undefined;
-  /** Why it has no room for another call. */
+  /** Says why the carrier has no room for another call. */
   full(): Refusal | undefined;
   /**
-   * Takes an admitted call on. Throws to refuse it. If its arguments are still to be read, it gives a promise, which
-   * must reject when the call is cut short.
+   * Takes on an admitted call, or throws to refuse the call. If the arguments are still to be read, this gives a
+   * promise, which must reject when the call is cut short.
    */
   begin(call: IncomingCall, request: R): Promise<void> | undefined;
   /** Keeps the undecoded arguments of a call that has to wait. Throws if there is no room. */
@@ -78,7 +83,7 @@ export interface Carrier<R extends CallRequest> extends Responder, KeyedSource {
 /** About how much memory a waiting call takes beside its arguments. */
 export const WAITING_CALL_BYTES = 1024;
 
-// Spreading more than this would overflow the stack.
+// Spreading more arguments than this would overflow the stack.
 const MAX_ARGUMENTS = 10_000;
 const TOO_MANY_ARGUMENTS: Refusal = {
   code: 'LIMIT_EXCEEDED',
@@ -91,7 +96,7 @@ const NOT_IDEMPOTENT: Refusal = {
   message: 'the call may have run already, and the method is not idempotent',
 };
 
-/** The one way in for every call: it is admitted, waits if it must, and only then is decoded and run. */
+/** Every incoming call enters here. The call is admitted, waits if it must, and only then is decoded and run. */
 export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier: Carrier<R>): void {
   const { login } = request;
   const object = gate.find(request.object);
@@ -114,7 +119,9 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
   carrier.fail(request.id, { failure: { ...failureOf(refusal, 'not-run'), hints } });
 }
 
-/** A call that may have run before gets in only if twice is harmless, or if its key will find the first answer. */
+/**
+ * A call that may have run before gets in only if running twice is harmless, or if its key will find the first answer.
+ */
 function whyNotAgain(
   { onceKey, isRepeat }: CallRequest,
   login: Login,
@@ -170,7 +177,7 @@ function isStillAdmitted(call: IncomingCall): boolean {
 
 function start<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
   const { gate, login, method } = call;
-  // The audit hears of a call only now, so that it does not record as allowed what is then turned away.
+  // The audit hears of a call only now, so that a call which is turned away while it waits is not recorded as allowed.
   const refusal = dependsOnArguments(login, method) ? undefined : gate.allowed?.(login, method, call.metadata);
   if (refusal) return call.refuse(refusal);
   let args: unknown;

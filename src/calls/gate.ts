@@ -16,17 +16,20 @@ export interface Gate {
   readonly runtime: Runtime;
   /** The caller's address. */
   readonly peer: string;
-  /** The issuers whose tokens it can exchange. */
+  /** The issuers whose tokens this end can exchange. */
   readonly exchangeIssuers: readonly string[];
   find(objectId: string): ExportedObject | undefined;
   /** Why no call is taken just now. */
   unavailable?(): Refusal | undefined;
-  /** Counts a call that the rules admit, and may turn it away. */
+  /** Counts a call that the rules admit, and may turn the call away. */
   enter?(login: Login): Refusal | undefined;
-  /** The last word on a call that is let in: it is audited. */
+  /** Audits a call that is about to run. This is the last step that can refuse the call. */
   allowed?(login: Login, method: ExportedMethod, metadata: Metadata): Refusal | undefined;
   refused(why: Refusal, login?: Login, object?: string, method?: string, metadata?: Metadata): void;
-  /** Calls `listener` when the server begins to close, or at once if it has. Returns what cancels that. */
+  /**
+   * Calls `listener` when the server begins to close, or at once if closing has begun. Returns what removes the
+   * listener.
+   */
   onDraining?(listener: () => void): () => void;
   watch?(call: Watched): void;
 }

@@ -26,19 +26,19 @@ export interface CallRequest {
   readonly login: Login | undefined;
   readonly object: string;
   readonly method: string;
-  /** On the clock's `elapsed` scale. */
+  /** The deadline is on the clock's `elapsed` scale. */
   readonly deadline: number;
   readonly metadata: Readonly<Record<string, string>> | undefined;
-  /** An earlier sending of it may have run. */
+  /** Whether an earlier sending of the call may have run. */
   readonly isRepeat: boolean;
   readonly onceKey?: RequestKey | undefined;
-  /** The caller reopens its stream after a cut. */
+  /** Whether the caller reopens the result's stream after a cut. */
   readonly resumes?: boolean;
 }
 
 /** A result in its carrier's form. */
 export interface EncodedResult {
-  /** The streams and references in it. */
+  /** The streams and references in the result. */
   readonly attachments: readonly object[] | undefined;
 }
 
@@ -46,13 +46,13 @@ export interface EncodedResult {
 export interface Responder {
   /** Throws if the result cannot travel. */
   encode(call: IncomingCall, result: unknown): EncodedResult;
-  /** The same for a result that a keeper has encoded. */
+  /** Like `encode`, but for a result that a keeper has already encoded. */
   convert(call: IncomingCall, kept: Payload): EncodedResult;
-  /** Takes what its own `encode` gave. Throws, with the result's attachments freed, if there is no room for it. */
+  /** Sends what this responder's `encode` gave. Throws, with the result's attachments freed, if there is no room. */
   send(call: IncomingCall, encoded: EncodedResult): void;
   fail(id: number, report: Report): void;
   finished(call: IncomingCall): void;
-  /** Arguments that took this much memory are no longer kept. */
+  /** Notes that arguments which took this much memory are no longer kept. */
   freed(weight: number): void;
 }
 
@@ -92,23 +92,31 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
   readonly propagated: Metadata;
   metadata: Metadata;
   place = -1;
-  /** The memory that its arguments take. */
+  /** The memory that the call's arguments take. */
   weight = 0;
-  /** Whether the method has begun. This is no state, since a call can pass through every state without running. */
+  /**
+   * Whether the method has begun. This is kept apart from the state, since a call can pass through every state without
+   * running.
+   */
   started = false;
   /** Why the call was cut short, which can happen in any state. */
   stopped: Refusal | undefined;
   observer: CallObserver | undefined;
   scheduled: Scheduled | undefined;
-  /** Only a `once` call has one. */
+  /** Only a `once` call has a keeper. */
   keeper: AnswerKeeper | undefined;
-  /** Where the method began, inside its interceptors. The streams of its result are read there. */
+  /**
+   * The async context in which the method began, inside its interceptors. The result's streams are read in this
+   * context.
+   */
   context: AsyncContext | undefined;
-  /** What the method returned, while an interceptor or the contract may yet keep that from being sent. */
+  /**
+   * What the method returned. The value is kept so that it can be freed if an interceptor or the contract rejects it.
+   */
   returnedValue: unknown;
   /** Set while the call is inside its `around`. */
   unitOfWork: StreamEnds | undefined;
-  /** How many streams of its result are open. */
+  /** How many streams of the result are open. */
   resultStreams = 0;
   #state: CallState = 'pending';
   #attachments: Set<Attachment> | undefined;
@@ -140,7 +148,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     return this.method.authorizers.length === 0 ? this.method.inherited : this.handover.inherited;
   }
 
-  /** Only for a method that has `authorize`. */
+  /** Only a method that has `authorize` uses a handover. */
   get handover(): Handover {
     return (this.#handover ??= this.method.handover());
   }
@@ -167,7 +175,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
   }
 
   get signal(): AbortSignal {
-    // A method that listens can be stopped, so it is worth admitting its call again from time to time.
+    // A method that listens to its signal can be stopped, so the call is admitted again from time to time.
     this.gate.watch?.(this);
     if (!this.#controller) {
       this.#controller = new AbortController();
@@ -188,7 +196,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     return controller.signal;
   }
 
-  /** The calls that the method is making, which end if this one is cut short. */
+  /** The calls that the method is making, which end if this call is cut short. */
   get dependents(): Set<Abortable> {
     return (this.#dependents ??= new Set());
   }
@@ -222,7 +230,10 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     return (this.method.inherited.context ?? this.gate.runtime.home).run(task, this);
   }
 
-  /** An interceptor or `around` that queues its work may go on inside another call, whose caller this one must not become. */
+  /**
+   * Runs `task` in this call's scope. An interceptor or `around` that queues its work may go on inside another call,
+   * and the task must not see that call's caller.
+   */
   inScope<T>(task: () => T): T {
     const { scopes } = this.gate.runtime;
     return scopes.getStore()?.call === this ? task() : scopes.run(this, task);
@@ -245,7 +256,9 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.#finishIfDone();
   }
 
-  /** The caller has stopped one of the result's streams; with the last, it has no more use for the method's work. */
+  /**
+   * The caller has stopped one of the result's streams. If that was the last stream, the method is signalled to stop.
+   */
   streamStopped(): void {
     if (this.resultStreams === 1) this.#signal(READER_LEFT);
   }
@@ -270,13 +283,13 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.#answer(undefined);
   }
 
-  /** The method has returned. */
+  /** Answers the call with what the method returned. */
   succeed(result: unknown, encoded?: EncodedResult): void {
     try {
       if (this.keeper) return this.keeper.keep({ payload: (encoded ?? this.encode(result)) as Payload });
       this.send(encoded ?? this.encode(result));
     } catch (error) {
-      // Anything but the library's own refusal came from a getter in the result.
+      // An error that is not the library's own refusal came from a getter in the result.
       if (!(error instanceof RemoteError)) return this.fail(error);
       const failed = { failure: failureOf(error, 'ran') };
       if (this.keeper?.isHolding) return this.keeper.keep(failed);
@@ -309,7 +322,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.#return();
   }
 
-  /** Turns the call away after admission, but before any of the application's code has seen it. */
+  /** Turns the call away after admission, but before any of the application's code has seen the call. */
   refuse(why: Refusal): void {
     this.#audit(why);
     this.turnAway(why);
@@ -325,7 +338,10 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.abort(DEADLINE_PASSED, true);
   }
 
-  /** A method whose answer a repeat can fetch runs on, and its deadline is kept here from now on. */
+  /**
+   * Cuts the call short, unless a repeat can fetch its answer. The method then runs on, and this end enforces the
+   * deadline.
+   */
   connectionLost(why: Refusal): void {
     if (!this.started || !this.keeper?.isRepeatable) return this.abort(why, false);
     if (!this.answered) this.gate.runtime.deadlines.add(this);
@@ -350,7 +366,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.stopped = why;
     if (!this.#controller && !this.#dependents) return;
     const error = errorOf(why, 'unknown');
-    // Its listeners run at once, and must not see the call of whoever cut this one short.
+    // The signal's listeners run at once, and must not see the call of whoever cut this call short.
     if (this.#controller) this.run(() => this.#controller!.abort(error));
     for (const dependent of [...(this.#dependents ?? [])]) dependent.aborted(error);
   }
@@ -378,7 +394,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     if (this.#state !== 'returned' || this.resultStreams > 0) return;
     this.#state = 'over';
     if (this.#attachments) for (const each of [...this.#attachments]) if (each.isStream) each.abort(CALL_OVER);
-    // What it exported outlives it, and must not keep memory that is no longer counted.
+    // The objects that the call exported outlive the call, and must not keep memory that is no longer counted.
     if (this.#attachments?.size) this.metadata = this.#view = undefined;
     this.method.object.pendingCalls--;
     this.#handover = undefined;
@@ -387,7 +403,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.responder.finished(this);
   }
 
-  /** The arguments are kept for `authorize` for as long as what came or went with the call is held. */
+  /** The arguments are kept for `authorize` until the last of the call's streams and references is released. */
   #freeIfDone(): void {
     if (this.isOver && !this.#attachments?.size) this.#draining?.unsubscribe?.();
     if (!this.isOver || (this.method.authorizers.length > 0 && this.#attachments?.size)) return;

@@ -28,10 +28,10 @@ export interface Flight {
   cancel(call: OutgoingCall, timedOut: boolean): void;
 }
 
-/** Where and when the application made a call that has been through interceptors since. */
+/** Where and when the application made a call, before the call went through the interceptors. */
 export interface CallOrigin {
   readonly context: AsyncContext;
-  /** On the clock's `elapsed` scale. */
+  /** The time is on the clock's `elapsed` scale. */
   readonly startedAt: number;
 }
 
@@ -40,7 +40,7 @@ export function metadataOf(stub: StubState, defaults: Metadata, scope: CallScope
   const own = stub.options.metadata;
   const passedOn = stub.terms.isFromCaller ? undefined : scope?.call?.propagated;
   const all = passedOn && { ...defaults, ...passedOn, ...own };
-  // What came from upstream must not make a call fail by overfilling its metadata.
+  // Metadata from upstream is dropped if it would overfill the call's metadata and so make the call fail.
   if (all && isMetadata(all)) return all;
   return own && defaults ? { ...defaults, ...own } : (own ?? defaults);
 }
@@ -51,29 +51,31 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   deadline = Infinity;
   place = -1;
   timeoutMs = Infinity;
-  /** On the clock's `elapsed` scale. */
+  /** The time is on the clock's `elapsed` scale. */
   startedAt = 0;
-  /** The arguments; dropped with the answer. */
+  /** The encoded arguments, which are dropped when the call is settled. */
   payload: Payload | undefined;
   flight: Flight | undefined;
   id = 0;
   ticket = 0;
-  /** An earlier sending of it may have run. */
+  /** Whether an earlier sending of the call may have run. */
   mayHaveRun = false;
-  /** One of its argument streams has been read from, so it cannot be sent again. */
+  /** Whether an argument stream has been read from, in which case the call cannot be sent again. */
   consumed = false;
-  /** The caller reopens its stream after a cut, so a closing server need not wait for it. */
+  /**
+   * Whether the caller reopens the stream after a cut, so that a closing server need not wait for the stream to end.
+   */
   resumes = false;
-  /** What a client's call was last sent with. */
+  /** The credential with which a client's call was last sent. */
   credential: Credential | undefined;
   observer: CallObserver | undefined;
   #resolve: ((result: unknown) => void) | undefined;
   #parent: ParentCall | undefined;
-  /** Where its callbacks run and its argument streams are read. A call without any has none. */
+  /** The async context in which the call's callbacks run and its argument streams are read, if it has any. */
   #context: AsyncContext | undefined;
-  /** The part of its time that the interceptors took. */
+  /** The part of the call's time that the interceptors took. */
   #spentMs = 0;
-  /** The streams in its arguments that nobody has begun to read. */
+  /** The streams in the arguments that nobody has begun to read. */
   #unread: Set<object> | undefined;
   #attachments: Set<Attachment> | undefined;
 
@@ -87,7 +89,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   ) {}
 
   abstract readonly standing: CallerStanding;
-  /** The rules for the objects that it sends, and for the references that it gets. */
+  /** The rules for the objects that the call sends, and for the references that the call gets. */
   protected abstract readonly outer: Inherited;
   protected abstract dispatch(): void;
 
@@ -158,7 +160,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     const object = printable(this.stub.target.references()[0]!.name);
     const method = printable(this.method, 200);
     this.takeBack();
-    // The streams of a call that did not run are still the caller's, who may send them again.
+    // The streams of a call that did not run still belong to the caller, who may send them again.
     if (outcome === 'not-run') this.#unread = undefined;
     this.#settleWith(() => {
       const named = { ...failure, outcome, message: `${object}.${method}: ${failure.message}` };
@@ -258,7 +260,8 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   #settleWith(makeError: () => unknown): void {
     const resolve = this.#resolve;
     this.#settle();
-    // Made two ticks on, when the caller's `await` is chained to it, the error's stack leads to the caller.
+    // The error is made two ticks later, when the caller's `await` is chained on, so that its stack leads to the
+    // caller.
     const chained = Promise.resolve().then(() => undefined);
     resolve?.(
       chained.then(() => {

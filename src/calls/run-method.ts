@@ -103,7 +103,7 @@ function checked(call: IncomingCall, result: unknown): unknown {
 
 type CallStep<T> = (call: IncomingCall, value: T) => void;
 
-/** Only a value that is really async is waited for. The others cost no promise, and so calls start in order. */
+/** Waits only for a value that is really async. Other values cost no promise, and so calls start in order. */
 function whenReady<T>(call: IncomingCall, value: MaybeAsync<T>, next: CallStep<T>): void {
   if (!isThenable(value)) return next(call, value);
   Promise.resolve(value).then(

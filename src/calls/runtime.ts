@@ -13,11 +13,14 @@ import type { Metadata, Scopes } from './scope.js';
 
 /** The options that clients and servers share. */
 export interface CommonOptions extends ValueOptions {
-  /** How often a silent peer is pinged. One that stays silent for another such period is gone. Default: 15,000. */
+  /**
+   * How often a silent peer is pinged. A peer that stays silent for another such period counts as gone. Default:
+   * 15,000.
+   */
   heartbeatMs?: number;
   /** A pino-compatible logger. Default: nothing is logged. */
   logger?: Logger;
-  /** For tests of expiry, heartbeats and backoff. Default: the system's. */
+  /** The source of time, for tests of expiry, heartbeats and backoff. Default: the system's. */
   clock?: Clock;
 }
 
@@ -55,7 +58,9 @@ export class Runtime<L extends Limits = Limits> {
     this.deadlines = new Deadlines(this.clock, (task) => this.detached(task));
   }
 
-  /** Runs work that belongs to no call, so that it neither inherits from the current one nor keeps it in memory. */
+  /**
+   * Runs work that belongs to no call, so that the work neither inherits from the current call nor keeps it in memory.
+   */
   detached<T>(task: () => T): T {
     return this.home.run(task);
   }

@@ -8,17 +8,17 @@ export type Metadata = Readonly<Record<string, string>> | undefined;
 /** The call that some code is serving, as the calls which that code makes see it. */
 export interface ParentCall {
   readonly view: CurrentCall;
-  /** On the clock's `elapsed` scale. */
+  /** The deadline is on the clock's `elapsed` scale. */
   readonly deadline: number;
   readonly answered: boolean;
   readonly isOver: boolean;
   readonly stopped: Refusal | undefined;
-  /** The part of its metadata that the server's `propagate` option passes on. */
+  /** The part of the call's metadata that the server's `propagate` option passes on. */
   readonly propagated?: Metadata;
   readonly dependents: Set<Abortable>;
 }
 
-/** What surrounds the code that is running: the call that it serves, and the `constrained` blocks that it is in. */
+/** The call that the running code serves, and the `constrained` blocks that the code is in. */
 export interface CallScope extends Ambient {
   readonly call: ParentCall | undefined;
 }
@@ -32,7 +32,7 @@ export interface Scopes {
 
 const NO_CONTEXT: AsyncContext = { run: (task) => task() };
 
-/** For browsers, which cannot follow `await`. */
+/** A browser cannot carry a scope across `await`, so it has no scopes. */
 export const NO_SCOPES: Scopes = {
   getStore: () => undefined,
   run: (_scope, task) => task(),
