@@ -12,11 +12,11 @@ interface Thrown {
 
 /** Runs a call inside its `around` functions, and holds the answer, or the end of the last stream, until they resolve. */
 export class UnitOfWork implements StreamEnds {
-  /** The first failure, which is the call's answer whatever an `around` makes of it. */
+  /** The first failure, which is the call's answer even if an `around` catches it or throws another error. */
   #failure: Thrown | undefined;
   /** The result, while it waits to be sent. */
   #held: EncodedResult | undefined;
-  /** Set once a result with streams has been sent. It wakes the `run` that waits for their end. */
+  /** Wakes the `run` that waits for the result's streams to end. Set once a result with streams has been sent. */
   #streamsEnded: (() => void) | undefined;
 
   /** `work` takes the call through the interceptors and the method, and gives the checked result. */
@@ -32,7 +32,7 @@ export class UnitOfWork implements StreamEnds {
   }
 
   holdsEnd(failure: Thrown | undefined): boolean {
-    // A reader may take the streams one after another, so only the last can wait.
+    // A reader may take the streams one after another, so only the last stream's end can be held back.
     if (!failure && this.call.resultStreams > 1) return false;
     this.#failure ??= failure;
     this.#streamsEnded?.();
@@ -43,7 +43,7 @@ export class UnitOfWork implements StreamEnds {
     this.#fail(error);
   }
 
-  /** Runs the `around` at `index` and all that it wraps. It settles only when all of that has. */
+  /** Runs the `around` at `index` and all that it wraps. The promise settles only when all of that work has settled. */
   async #enter(index: number): Promise<void> {
     const around = this.arounds[index];
     try {

@@ -3,7 +3,7 @@ import { dialFromBrowser } from '../transport/browser-channel.js';
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Platform } from './platform.js';
 
-// The browser has checked the certificate against the host, and tells a page nothing more about it.
+// The browser has checked the certificate against the host, and tells a page nothing more about the certificate.
 function serverNames({ tls, host }: Endpoint): string[] {
   if (!tls) return [];
   return /^[\d.]+$|:/.test(host) ? [`ip:${host}`] : [`dns:${host}`];
@@ -14,7 +14,7 @@ export const browserPlatform: Platform = {
   identities: () => [],
   onChange: () => () => undefined,
   serverNames,
-  // A browser may well use it, but a page can neither ask for that nor learn of it.
+  // A browser may well use the hybrid key exchange, but a page can neither require it nor learn whether it was used.
   hasPostQuantum: () => false,
   dial: async ({ endpoint, signal }) => ({
     channel: await dialFromBrowser(endpoint, signal),

@@ -30,7 +30,7 @@ export interface BaseClient {
    * calls over the addresses of the URL's host, or of a list of URLs. The hosts count as named by the program.
    */
   service<C extends Contract>(url: string | readonly string[], contract: C): Remote<ApiOf<C>>;
-  /** The same by the export's name. `client.stub` can then give it a contract. */
+  /** A stub for a service, by the export's name. `client.stub` can then give the stub a contract. */
   service<T>(url: string | readonly string[], name: string): Remote<T>;
   /** What is in use now. */
   stats(): Stats;
@@ -41,7 +41,7 @@ export interface BaseClient {
 const MAX_KNOWN_ADDRESSES = 64;
 const MAX_KNOWN_SERVICES = 1024;
 
-/** Makes a client's stubs, and closes it. */
+/** Makes a client's stubs, and closes the client. */
 export class StubMaker implements BaseClient, Directory {
   readonly clock: Clock;
   readonly logger: Logger;
@@ -70,7 +70,8 @@ export class StubMaker implements BaseClient, Directory {
       throw invalidArgument(`service takes a contract, or a name of 1 to ${MAX_SERVICE_NAME_LENGTH} characters`);
     }
     this.core.planner.nameHosts(endpoints);
-    // A program that makes a stub for each request does not resolve, ask and negotiate each time.
+    // The state is reused, so that a program which makes a stub for each request does not resolve and negotiate each
+    // time.
     const key = JSON.stringify([endpoints.map((endpoint) => endpoint.url), name]);
     const state =
       this.#services.get(key) ?? stubState(serviceTarget(this.core.settings, endpoints, name), this.core, OWN_TERMS);
@@ -81,7 +82,7 @@ export class StubMaker implements BaseClient, Directory {
   wellKnown<T>(object: string, name: string, address: { host: string; port: number } | undefined): Remote<T> {
     const { registries } = this.core.settings;
     const given = address && endpointAt(true, address.host, address.port);
-    // An entry for the same address says how to reach it: under which path, or without TLS.
+    // An entry of `registries` with the same address says how to reach the address: under which path, or without TLS.
     const endpoints = given
       ? [registries.find(({ host, port }) => host === given.host && port === given.port) ?? given]
       : registries;

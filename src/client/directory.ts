@@ -6,7 +6,7 @@ import type { Logger } from '../support/logger.js';
 /** Follows what a name is bound to. */
 export interface Locator {
   readonly name: string;
-  /** Asked on every call. The same list until it changes, and never empty. */
+  /** Gives the same list until the targets change, and never an empty list. Every call asks. */
   targets(): readonly RemoteRef[];
   refresh(): Promise<void>;
 }
@@ -21,6 +21,6 @@ export interface Directory {
   located<T>(locator: Locator, via: object): Remote<T>;
   /** Runs background work outside any current call's deadline and `constrained` scope. */
   detached<T>(task: () => T): T;
-  /** `task` runs first when the client closes. Returns what cancels that. */
+  /** Has `task` run first when the client closes. Returns what removes the task. */
   onClose(task: () => Promise<void> | void): () => void;
 }

@@ -10,7 +10,10 @@ import { dropPromise } from '../support/maybe-async.js';
 import { isA, isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
 import type { ClientCall, Settings } from './options.js';
 
-/** Takes a call through the client's interceptors. Its deadline starts, and its arguments are captured, before them. */
+/**
+ * Takes a call through the client's interceptors. The deadline starts, and the arguments are captured, before the first
+ * interceptor.
+ */
 export function intercept(
   settings: Settings,
   stub: StubState,
@@ -20,7 +23,7 @@ export function intercept(
   create: (metadata: Metadata) => OutgoingCall,
 ): Promise<unknown> {
   const { scopes, callInterceptors } = settings;
-  // The scope and the context are the caller's, whatever an interceptor runs `next` in.
+  // The call keeps the caller's scope and context, wherever an interceptor runs `next`.
   const scope = scopes.getStore();
   const origin: CallOrigin = { context: scopes.capture(), startedAt: settings.clock.elapsed() };
   const { name, endpoints } = stub.target.references()[0]!;
@@ -84,7 +87,7 @@ function copyOf(value: unknown, depth: number, copies: Map<object, object>): unk
   if (prototype === Map.prototype) return new Map([...(value as Map<unknown, unknown>)].map(([k, v]) => [k, copy(v)]));
   if (prototype === Set.prototype) return new Set([...(value as Set<unknown>)].map(copy));
   if (prototype === Date.prototype) return new Date(value as Date);
-  // A Buffer's own `slice` gives a view.
+  // A Buffer's own `slice` would give a view and not a copy.
   if (isA(value, Uint8Array)) return Uint8Array.prototype.slice.call(value);
   return prototype === ArrayBuffer.prototype || ArrayBuffer.isView(value) ? structuredClone(value) : value;
 }

@@ -17,16 +17,16 @@ export interface ClientCall {
   readonly method: string;
   /** The arguments. */
   readonly args: readonly unknown[];
-  /** Add to it before calling `next`. */
+  /** The call's metadata, to which an interceptor may add before it calls `next`. */
   readonly metadata: Record<string, string>;
 }
 
-/** Runs around each call. `next` negotiates and makes it. */
+/** Runs around each call. `next` negotiates and makes the call. */
 export type ClientInterceptor = (call: ClientCall, next: () => Promise<unknown>) => Promise<unknown>;
 
 /** What a client may use. */
 export interface ClientLimits extends Limits {
-  /** Connections that are open or opening; an idle one gives way to a new one. Default: 4,096. */
+  /** Connections that are open or opening. An idle connection gives way to a new one. Default: 4,096. */
   maxConnections: number;
 }
 

@@ -13,13 +13,13 @@ import type { LoginSource } from './logins/login.js';
 export interface DialRequest {
   readonly endpoint: Endpoint;
   readonly identity: IdentityMaterial | undefined;
-  /** The caller requires the server's principals, which then stand in for its host name. */
+  /** Whether the caller requires the server's principals, which then stand in for its host name. */
   readonly byPrincipal: boolean;
-  /** The program named the endpoint's host, and not only a peer's reference. */
+  /** Whether the program itself named the endpoint's host, as opposed to a peer's reference. */
   readonly named: boolean;
   readonly maxMessageBytes: number;
   readonly signal: AbortSignal;
-  /** The handshake offers the hybrid key exchange and no other. */
+  /** Whether the handshake offers only the hybrid key exchange. */
   readonly postQuantum: boolean;
 }
 
@@ -27,11 +27,11 @@ export interface Dialed {
   readonly channel: Channel;
   /** What the server has proved. Empty without TLS. */
   readonly server: readonly string[];
-  /** Every name in its certificate, proved or not. */
+  /** Every name in the server's certificate, proved or not. */
   readonly carried?: readonly string[] | undefined;
-  /** Set if its certificate is not for the host that was dialled. */
+  /** Set if the server's certificate is not for the host that was dialled. */
   readonly hostProblem?: RemoteError;
-  /** Why its certificate no longer holds. */
+  /** Says why the server's certificate no longer holds. */
   lapse?(now: number): Refusal | undefined;
 }
 
@@ -39,15 +39,21 @@ export interface Dialed {
 export interface Grants {
   /** Whether this is the identity that a grant was given to. */
   isDelegate(grant: Grant, identity: IdentityMaterial): boolean;
-  /** The most that a grant signed now could last, if one can be signed. */
+  /** The widest window that a grant signed now could have, if a grant can be signed. */
   widest(policy: ClientPolicy, credential: Credential, offer: Offer, now: number): GrantWindow | undefined;
-  /** How to log in under a grant or to give one. `check` runs before each is sent, and throws to prevent that. */
+  /**
+   * Gives the source of a login that acts under a grant or gives a grant. `check` runs before each request is sent, and
+   * throws to stop the sending.
+   */
   loginSource(call: Outbound, credential: Credential, actual: Offer, check: () => void): LoginSource | undefined;
 }
 
 /** Follows the addresses of a host name. */
 export interface Resolver {
-  /** One for each address, or the plain endpoint while none is known. The same list until it changes. */
+  /**
+   * Gives an endpoint for each address, or the plain endpoint while no address is known. The list stays the same object
+   * until it changes.
+   */
   endpoints(): readonly Endpoint[];
   /** Resolves once the first lookup has ended, in whatever way. */
   ready(): Promise<void>;
@@ -59,7 +65,7 @@ export interface Platform {
   readonly scopes: Scopes;
   /** The certificates in force now. */
   identities(): readonly IdentityMaterial[];
-  /** Tells of a change to them or to the trust. Returns what removes the listener. */
+  /** Tells `listener` of a change to the certificates or the trust. Returns what removes the listener. */
   onChange(listener: () => void): () => void;
   /** What is known of a TLS server's principals before connecting. */
   serverNames(endpoint: Endpoint): readonly string[] | 'any';
@@ -67,7 +73,7 @@ export interface Platform {
   hasPostQuantum(): boolean;
   /** Rejects with `CONNECT_FAILED`, or with `UNAUTHENTICATED` if TLS itself refuses the client's certificate. */
   dial(request: DialRequest): Promise<Dialed>;
-  /** Nothing if the client does not look this endpoint's host up itself. */
+  /** Gives nothing if the client does not look this endpoint's host up itself. */
   resolverFor?(endpoint: Endpoint, logger: Logger): Resolver | undefined;
   readonly grants?: Grants;
 }

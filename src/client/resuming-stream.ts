@@ -14,19 +14,21 @@ import { isStream } from '../wire/values/is-stream.js';
 import { copyArguments } from './interceptors.js';
 
 const DONE = { done: true, value: undefined } as const;
-// The pause before a stream is reopened that gave no item since it was last opened.
+// A stream that gave no item since it was last opened is reopened only after a pause within these bounds.
 const MIN_PAUSE_MS = 50;
 const MAX_PAUSE_MS = 1000;
 
-/** Is given a call before it starts. */
+/** Is given each call before the call starts. */
 export type Made = (call: OutgoingCall) => void;
 /** Makes one call, through the client's interceptors. */
 export type Open = (stub: StubState, args: readonly unknown[], made: Made) => Promise<unknown>;
 
-/** The stream of a method with `resume`. When it is cut off, the method is called again and the reader goes on. */
+/**
+ * The stream of a method with `resume`. When the stream is cut off, the method is called again and the reader goes on.
+ */
 export class ResumingStream {
   #args: unknown[] = [];
-  /** Each reopening is made where the first call was, whoever happens to be reading. */
+  /** Each reopening runs in the async context of the first call, whoever happens to be reading. */
   readonly #context: AsyncContext;
   #call: OutgoingCall | undefined;
   #iterator!: AsyncIterator<unknown>;
@@ -36,7 +38,7 @@ export class ResumingStream {
   #reopeningsWithoutItem = 0;
   #isClosed = false;
   #endPause: (() => void) | undefined;
-  /** Each read waits for the one before, so that a cut is repaired once and the items stay in order. */
+  /** Each read waits for the previous read, so that a cut is repaired once and the items stay in order. */
   #reading: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -52,7 +54,8 @@ export class ResumingStream {
     this.#args = copyArguments(args, this.runtime);
     const result = await this.#open(stub, this.#args);
     const credential = this.#call?.credential;
-    // An interceptor may have answered by itself, and an older server with something else.
+    // An interceptor may have answered by itself, and an older server may have answered with something other than a
+    // stream.
     if (!isStream(result) || !credential) return result;
     this.#iterator = result[Symbol.asyncIterator]();
     const pinned = withTerms(stub, termsOfSamePrincipal(stub.terms, credential));
@@ -86,7 +89,7 @@ export class ResumingStream {
         this.#reopeningsWithoutItem = 0;
         return step;
       } catch (error) {
-        // A reader who left during a reopening has cancelled it, and is not told so.
+        // A reader who left during a reopening has cancelled the reopening, and is not told of that failure.
         if (this.#isClosed) break;
         this.#close();
         // A reopening that was refused did not run, but the call that gave the reader its stream did.

@@ -10,13 +10,13 @@ import type { Resolver } from './platform.js';
 const FRESH_MS = 1000;
 const MAX_URLS = 64;
 
-/** The endpoints for what `client.service` was given, in one order and each once. */
+/** Gives the endpoints of the URLs that `client.service` was given, sorted and without repeats. */
 export function serviceEndpoints(urls: string | readonly string[]): Endpoint[] {
   const list: readonly unknown[] = Array.isArray(urls) ? urls : [urls];
   if (list.length === 0 || list.length > MAX_URLS) throw invalidArgument(`service takes 1 to ${MAX_URLS} URLs`);
   const byUrl = new Map(Array.from(list, parseEndpoint).map((endpoint) => [endpoint.url, endpoint]));
   const endpoints = [...byUrl.keys()].sort().map((url) => byUrl.get(url)!);
-  // Otherwise whoever can break a TLS connection could push calls onto a plain connection.
+  // With a mix, whoever can break a TLS connection could push calls onto a plain connection.
   if (endpoints.some(({ tls }) => tls !== endpoints[0]!.tls)) {
     throw invalidArgument('service: either all of the URLs use TLS, or none does');
   }
@@ -54,7 +54,7 @@ export function serviceTarget(settings: Settings, urls: readonly Endpoint[], nam
     },
     learn(answer) {
       try {
-        // It says how to call, and has no say in where or what.
+        // The answer may say only how to call. It cannot change the address or the object.
         const { methods, exchange } = JSON.parse(answer as string) as Record<string, unknown>;
         references = replicasOf(referenceWith({ methods, exchange }));
       } catch {
@@ -64,7 +64,8 @@ export function serviceTarget(settings: Settings, urls: readonly Endpoint[], nam
     },
   };
   const refresh: Target['refresh'] = async (code) => {
-    // The server may have dropped the requirement, and a call that is never sent would not learn of that.
+    // The hints are fetched again, since the server may have dropped the requirement and an unsent call would not learn
+    // so.
     if (code === 'UNSUPPORTED_CONSTRAINT' && clock.elapsed() - (service.learnedAt ?? Infinity) > FRESH_MS)
       service.learnedAt = undefined;
     await resolver?.refresh();
@@ -85,7 +86,7 @@ function resolverOf({ platform, logger }: Settings, urls: readonly Endpoint[]): 
       lists = resolvers.map((resolver) => resolver.endpoints());
       return (all = [...lists.flat(), ...urls.filter((_, index) => !byUrl[index])]);
     },
-    // One host whose lookup hangs holds up no call. Until it has been resolved, it is dialled by name.
+    // A host whose lookup hangs holds up no call. Until that host has been resolved, it is dialled by name.
     ready: () => Promise.race(resolvers.map((resolver) => resolver.ready())),
     refresh: async () => void (await Promise.all(resolvers.map((resolver) => resolver.refresh()))),
   };

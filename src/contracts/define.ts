@@ -86,7 +86,8 @@ function signatureOf(definition: MethodDefinition, where: string): Signature {
   if (!Array.isArray(args)) throw invalidArgument(`${where}: args must be a list, with a schema for each parameter`);
   if ('result' in definition && 'stream' in definition)
     throw invalidArgument(`${where} may have a result or a stream, not both`);
-  // A key that is there and undefined is most often a schema that an import circle has not made yet.
+  // A key that is present but undefined is refused, since it is most often a schema that an import circle has not made
+  // yet.
   let result = 'result' in definition ? specOf(definition.result, `${where}: result`) : undefined;
   if ('stream' in definition) result = { kind: 'stream', item: specOf(definition.stream, `${where}: stream`) };
   const specs = Array.from(args, (schema, index) => specOf(schema, `${where}: args[${index}]`));

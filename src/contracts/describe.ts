@@ -7,7 +7,9 @@ const BUDGET = 10_000;
 const DESCRIPTION_BUDGET = 6000;
 const MAX_LENGTH = 200;
 
-/** What zod, valibot and arktype tell of a schema. Standard Schema has no word for it, and JSON Schema none for a bigint. */
+/**
+ * What zod, valibot and arktype tell of a schema's type. Standard Schema tells nothing, and JSON Schema has no bigint.
+ */
 interface Readable {
   readonly expression?: unknown;
   readonly type?: unknown;

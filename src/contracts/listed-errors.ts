@@ -1,4 +1,4 @@
-// The `errors` of a method's definition.
+// This file reads the `errors` of a method's definition.
 import type { ErrorDetails, Signature } from '../exports/contract.js';
 import { isStandardSchema } from '../exports/standard-schema.js';
 import { isThenable } from '../support/maybe-async.js';
@@ -9,7 +9,7 @@ import type { ErrorDefinition, MethodDefinition } from './types.js';
 import { dataSpec, validateOutgoing } from './unlisted-fields.js';
 import { handled } from './validate.js';
 
-/** After these, HTTP clients and proxies send the request again, although the method has run. */
+/** After these statuses, HTTP clients and proxies send the request again, although the method has run. */
 const RESENT_AFTER = [401, 407, 408, 421, 425, 429];
 
 export function listedErrors(

@@ -21,7 +21,7 @@ export function narrowTo(declared: Contract, object: ByReference): ByReference {
   return object.with({ contract, methods: Object.fromEntries(rules) });
 }
 
-/** A reference leads to an object that was exported elsewhere, under a contract that the sender cannot narrow. */
+/** Warns of a reference whose object was exported elsewhere under another contract, which the sender cannot narrow. */
 export function warnIfWider(own: Contract | undefined, declared: Contract, logger: Logger): void {
   if (!own || own === declared || warned.has(own)) return;
   warned.add(own);
@@ -93,7 +93,10 @@ function commonData(own: DataSpec, declared: DataSpec): DataSpec {
   };
 }
 
-/** `mine` without the fields that `other` lacks. With `keepsAdded`, those that were not given stay, as defaults do. */
+/**
+ * Gives `mine` without the fields that `other` lacks. With `keepsAdded`, fields that the schema added, such as
+ * defaults, stay.
+ */
 function commonFields(mine: unknown, other: unknown, given: unknown, keepsAdded: boolean): unknown {
   const partOf = (whole: unknown, key: PropertyKey): unknown => (whole as Record<PropertyKey, unknown> | null)?.[key];
   const within = (part: unknown, key: PropertyKey): unknown =>

@@ -12,7 +12,7 @@ declare const passingTypes: unique symbol;
 
 /** A callback or a stream in a contract. Made by `callbackOf` or `streamOf`. */
 export interface Passing<Input = unknown, Output = unknown> {
-  /** Never set: it only carries the types, as they are sent and as they arrive. */
+  /** This field is never set. It only carries the types, as they are sent and as they arrive. */
   readonly [passingTypes]: { input: Input; output: Output };
 }
 
@@ -21,19 +21,22 @@ export type Schema = StandardSchema | Passing | Contract;
 
 /** What a callback takes and gives. */
 export interface CallbackDefinition {
-  /** One for each parameter. Default: no parameters. */
+  /** A schema for each parameter. Default: no parameters. */
   readonly args?: readonly Schema[];
-  /** Default: the caller gets `undefined`. */
+  /** The schema of the result. Default: the caller gets `undefined`. */
   readonly result?: Schema;
 }
 
 /** One method of a contract. */
 export interface MethodDefinition extends CallbackDefinition {
-  /** In place of `result`: the method gives an async iterable of these. */
+  /** The schema of each item, for a method that gives an async iterable in place of a `result`. */
   readonly stream?: Schema;
   /** Whether a call may be sent again when it is not known whether it ran. Default: `false`. */
   readonly idempotent?: boolean;
-  /** Whether the server keeps each answer, so that a call which is sent again gets it and does not run. Default: `false`. */
+  /**
+   * Whether the server keeps each answer, so that a call which is sent again gets that answer and does not run.
+   * Default: `false`.
+   */
   readonly once?: boolean;
   /**
    * For a stream: `(last, args) => newArgs`. When the stream is cut off, the client calls again with the arguments that
@@ -48,7 +51,10 @@ export interface MethodDefinition extends CallbackDefinition {
   readonly description?: string;
 }
 
-/** While the compiler infers the types of a `resume`, it would take a method's other keys for misspelt ones. */
+/**
+ * Without these keys, the compiler would take a method's other keys for misspellings while it infers the types of a
+ * `resume`.
+ */
 type OtherKeys = { readonly [K in Exclude<keyof MethodDefinition, 'stream' | 'args' | 'resume'>]?: unknown };
 
 /** Gives the parameters of each `resume` their types, which the compiler finds in the `stream` and `args` beside it. */
@@ -66,9 +72,15 @@ export type ResumeTypes<Items, Args> = { readonly [K in keyof Items]: OtherKeys 
 export interface ErrorDefinition {
   /** The class of the error. */
   readonly class: ErrorClass;
-  /** Its HTTP status: from 400 to 499, but not 401, 407, 408, 421, 425 or 429. Default: that of any thrown error. */
+  /**
+   * The error's HTTP status: from 400 to 499, but not 401, 407, 408, 421, 425 or 429. Default: that of any thrown
+   * error.
+   */
   readonly status?: number;
-  /** A synchronous schema for its own fields, whose output is all that leaves of them. Default: they all leave. */
+  /**
+   * A synchronous schema for the error's own fields. Only the schema's output is sent. Default: all the fields are
+   * sent.
+   */
   readonly fields?: StandardSchema;
 }
 
@@ -116,7 +128,7 @@ export type ResultSent<D> = D extends { readonly stream: infer S }
     ? InputOf<S> | PromiseLike<InputOf<S>>
     : unknown;
 
-/** What its caller gets. */
+/** What the caller of a method gets. */
 export type ResultReceived<D> = D extends { readonly stream: infer S }
   ? AsyncIterable<OutputOf<S>>
   : D extends { readonly result: infer S }

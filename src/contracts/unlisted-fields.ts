@@ -1,4 +1,5 @@
-// Keeps what a schema does not list from leaving. zod and valibot see to that themselves; arktype and yup do not.
+// This file keeps fields that a schema does not list from being sent. zod and valibot drop them, but arktype and yup do
+// not.
 import type { Contract, DataSpec, ValueSpec } from '../exports/contract.js';
 import type { StandardResult, StandardSchema } from '../exports/standard-schema.js';
 import type { Logger } from '../support/logger.js';
@@ -87,7 +88,7 @@ export function validateOutgoing({ incoming, outgoing }: DataSpec, value: unknow
   const vendor = vendorOf(incoming);
   if (vendor === 'yup') return mapValue(validate(outgoing, value), (cast) => listedByYup(incoming as YupSchema, cast));
   if (vendor !== 'arktype') return validate(outgoing, value);
-  // Both before and after, since a morph can pass an instance on, and can make one.
+  // Instances are replaced both before and after validation, since a morph can pass an instance on or make a new one.
   const type = incoming as ArkType;
   const result = validate(outgoing, withoutInstances(type.in?.internal, value));
   return mapValue(result, (output) => withoutInstances(type.out?.internal, output));

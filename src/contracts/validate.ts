@@ -1,4 +1,5 @@
-// Runs the application's schemas, so that no rejection inside one is left unhandled, which would end the process.
+// This file runs the application's schemas so that no rejection in a schema goes unhandled, which would end the
+// process.
 import type { StandardResult, StandardSchema } from '../exports/standard-schema.js';
 import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { isPlainObject } from '../support/options.js';
@@ -22,7 +23,7 @@ const MAX_DEPTH = 64;
 const runnable = new WeakMap<StandardSchema, StandardSchema>();
 const copies = new WeakMap<ZodPart, ZodPart>();
 
-/** Validates a value. The one way in which it fails is to throw, or to give a promise that rejects. */
+/** Validates a value. An error in the schema is thrown or rejects the returned promise, and never goes unhandled. */
 export function validate(schema: StandardSchema, value: unknown): MaybeAsync<StandardResult> {
   let safe = runnable.get(schema);
   if (!safe) {
@@ -46,7 +47,7 @@ function isZod(value: unknown): value is ZodPart {
   return typeof part?._zod?.def === 'object' || (typeof part?._parse === 'function' && typeof part._def === 'object');
 }
 
-/** Whether the schema may call a function of the application that gives a promise. In doubt, it may. */
+/** Whether the schema may call an application's function that gives a promise. In doubt, the answer is yes. */
 function mayWait(part: unknown, seen: Set<unknown>, depth: number): boolean {
   if (typeof part !== 'object' || part === null || seen.has(part)) return false;
   seen.add(part);
@@ -92,7 +93,7 @@ function guardedEntry(value: unknown, key: string): unknown {
   return copyOf(value as SchemaDefinition, (field) => guardedEntry(field, ''));
 }
 
-/** A getter stays a getter, since recursive schemas and fresh defaults depend on that. */
+/** Copies a definition. A getter stays a getter, since recursive schemas and fresh defaults depend on getters. */
 function copyOf(record: SchemaDefinition, change: (value: unknown, key: string) => unknown): SchemaDefinition {
   const copy = {};
   for (const key of Reflect.ownKeys(record) as string[]) {
@@ -112,7 +113,10 @@ function handling(step: SchemaFunction): SchemaFunction {
   return (...args) => handled(step(...args));
 }
 
-/** A step that throws would cut zod's walk short, before it has awaited the promises of earlier steps. */
+/**
+ * Turns a throw into a rejection. A throw would cut zod's walk short before zod has awaited the promises of earlier
+ * steps.
+ */
 function rejecting(step: SchemaFunction): SchemaFunction {
   return (...args) => {
     try {
@@ -128,7 +132,7 @@ function guardedRun(run: SchemaFunction): SchemaFunction {
   return (payload, context) => {
     if ((context as { async?: boolean }).async !== false) return runAsync(payload, context);
     const result = handled(run(payload, context));
-    // zod catches this, and starts again asynchronously.
+    // zod catches this error, and starts again asynchronously.
     if (result instanceof Promise) throw new Error('the schema is asynchronous');
     return result;
   };

@@ -22,7 +22,7 @@ export interface ReleaseOptions {
 
 /** An object or function that a peer will call where it is. Made by {@link byReference}. */
 export class ByReference<T = unknown> {
-  // Private, so that no other object passes for this type.
+  // The field is private, so that no other object passes for this type.
   readonly #value: T;
 
   /** @internal */
@@ -80,7 +80,7 @@ export function byReference(value: object, given: AnyExportOptions & ReleaseOpti
   if (value instanceof ByReference)
     throw invalidArgument('byReference: this is a reference already; call byReference only once');
   const marked = callable ? functionByReference(value, options, onRelease) : new ByReference(value, options, onRelease);
-  // Only to report a mistake in the options here, where it was made.
+  // This object is built only so that a mistake in the options is reported here, where it was made.
   new ExportedObject('', marked.impl, marked.options, CALLBACK_DEFAULTS);
   return marked;
 }

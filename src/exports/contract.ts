@@ -28,7 +28,7 @@ export interface Signature {
   /** Gives the arguments with which a stream that was cut off goes on. */
   readonly resume?: ((last: unknown, args: unknown[]) => unknown) | undefined;
   readonly errors: ErrorClasses;
-  /** By the names in `errors`. Absent in a contract that an older copy of this package made. */
+  /** The details, by the names in `errors`. Absent in a contract that an older copy of this package made. */
   readonly errorDetails?: ReadonlyMap<string, ErrorDetails>;
   /** A name for each of `args`. */
   readonly params?: readonly string[] | undefined;
@@ -39,7 +39,7 @@ export interface Signature {
 export interface ErrorDetails {
   readonly status: number | undefined;
   readonly fields?: DataSpec;
-  /** Gives what leaves of an error's own fields. Throws if they do not fit `fields`. */
+  /** Gives the error's own fields as they are to be sent. Throws if they do not fit `fields`. */
   readonly select?: FieldSelector | undefined;
 }
 
@@ -55,7 +55,7 @@ declare const contractTypes: unique symbol;
 
 /** A remote interface with its validation, shared by both ends. Made by `defineContract`. */
 export class Contract<Api = unknown, Implementation = unknown> {
-  /** Never set: it only carries the types, as the caller and as the implementer see them. */
+  /** This field is never set. It only carries the types, as the caller and as the implementer see them. */
   declare readonly [contractTypes]: { api: Api; implementation: Implementation };
 
   /** @internal */

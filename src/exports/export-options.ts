@@ -9,15 +9,18 @@ import type { StandardSchema } from './standard-schema.js';
 /** The rules of an object, or of a method whose parameters are `Args`. */
 export interface CallRules<Args extends readonly unknown[] = unknown[]> extends AccessOptions {
   /**
-   * Decides on each call, after `allow` and validation. Only `true` admits it, and the object's and the method's
-   * must both pass. Default: none.
+   * Decides on each call, after `allow` and validation. Only `true` admits the call, and the object's and the method's
+   * functions must both pass. Default: none.
    */
   authorize?(this: void, call: CurrentCall, ...args: Args): boolean | PromiseLike<boolean>;
-  /** At most this many calls run at once, and the others wait. The object's and the method's both hold. Default: no limit. */
+  /**
+   * At most this many calls run at once, and the others wait. The object's and the method's limits both hold. Default:
+   * no limit.
+   */
   concurrency?: number;
   /**
    * Wraps each call after `authorize`, as a transaction does. `run` settles once the result has been checked and
-   * encoded, or its streams have ended. The object's is outside the method's. Default: none.
+   * encoded, or its streams have ended. The object's `around` runs outside the method's. Default: none.
    */
   around?(this: void, call: CurrentCall, run: () => Promise<void>): unknown;
 }
@@ -52,7 +55,10 @@ export interface ExportOptions<T = Record<string, () => unknown>> extends CallRu
   methods: { [K in MethodName<T>]?: MethodOptions<string extends K ? unknown[] : ParametersOf<T[K]>> };
   /** What errors, audit events and policy files call the object. Default: the name of its class. */
   name?: string;
-  /** Whether `client.service` can call it by `name`, which must then be given. Not for `byReference`. Default: `false`. */
+  /**
+   * Whether `client.service` can call the object by `name`, which must then be given. Not for `byReference`. Default:
+   * `false`.
+   */
   service?: boolean;
 }
 
@@ -60,11 +66,11 @@ export interface ExportOptions<T = Record<string, () => unknown>> extends CallRu
 export interface ContractOptions<C extends Contract = Contract> extends CallRules {
   /** What `defineContract` gave. */
   contract: C;
-  /** Rules for single methods. Default: each has the object's. */
+  /** Rules for single methods. Default: each method has the object's rules. */
   methods?: { [K in keyof ImplementationOf<C>]?: ContractMethodOptions<ParametersOf<ImplementationOf<C>[K]>> };
   /** What errors, audit events and policy files call the object. Default: the contract's name. */
   name?: string;
-  /** Whether `client.service` can call it by its name. Not for `byReference`. Default: `false`. */
+  /** Whether `client.service` can call the object by its name. Not for `byReference`. Default: `false`. */
   service?: boolean;
 }
 
@@ -85,7 +91,7 @@ export const RULE_OPTIONS = [...ACCESS_OPTIONS, 'concurrency', 'authorize', 'aro
 export const METHOD_OPTIONS = [...RULE_OPTIONS, 'args', 'idempotent'];
 export const EXPORT_OPTIONS = [...RULE_OPTIONS, 'methods', 'name', 'contract'];
 
-/** What `await`, `JSON.stringify` and test matchers look for. A stub keeps these for itself. */
+/** Whether `await`, `JSON.stringify` or a test matcher looks for this name. A stub keeps such names for itself. */
 export function isReservedName(name: string): boolean {
   return name === 'then' || name === 'toJSON' || name === 'asymmetricMatch' || name in Object.prototype;
 }

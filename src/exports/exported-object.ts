@@ -29,14 +29,14 @@ export interface Concurrency {
 /** An object that a peer may call, with its remote interface. */
 export class ExportedObject {
   readonly name: string;
-  /** Only if the export is named after its class. Empty for a class without a name. */
+  /** Set only if the export is named after its class. Empty for a class without a name. */
   readonly className: string | undefined;
   readonly contract: Contract | undefined;
   readonly methods = new Map<string, ExportedMethod>();
   readonly arounds: readonly Around[];
   /** Calls that are running or still have streams open. */
   pendingCalls = 0;
-  /** Those of them that wait to begin, and what runs when the last has stopped waiting. */
+  /** How many of the pending calls wait to begin. `onNoneWaiting` runs when the last has stopped waiting. */
   waitingCalls = 0;
   onNoneWaiting: (() => void) | undefined;
   readonly limits: readonly Concurrency[];
@@ -79,7 +79,7 @@ export class ExportedObject {
       this.#checkMethod(name);
       this.methods.set(name, new ExportedMethod(this, name, name in methods ? methods[name]! : {}, inherited));
     }
-    // A record is named after its service. Any other object has no name that outlasts it, or that is its alone.
+    // A `once` record is named after its service. Any other object has no name that is unique and outlasts the object.
     const once = [...this.methods.values()].find((method) => method.once);
     if (once && !options.service)
       throw invalidArgument(`${this.name}.${once.name} is once, so export it with service: true`);
@@ -94,7 +94,7 @@ export class ExportedObject {
     );
   }
 
-  /** No client would read a reference that is larger. */
+  /** Refuses an export whose reference would be too large for a client to read. */
   #checkSize(): void {
     if (this.methods.size > MAX_ENTRIES) throw invalidArgument(`${this.name} has more than ${MAX_ENTRIES} methods`);
     for (const { name, rules } of this.methods.values()) {
@@ -124,14 +124,14 @@ export interface Handover {
 export class ExportedMethod {
   readonly signature: Signature | undefined;
   readonly authorizers: readonly Authorizer[];
-  /** The outermost first. */
+  /** The `around` functions, the outermost first. */
   readonly arounds: readonly Around[];
   readonly inherited: Inherited;
   readonly validator: StandardSchema | undefined;
   readonly idempotent: boolean;
   readonly once: boolean;
   readonly transactional: boolean;
-  /** A call needs a slot of each: of the method's own first, and then of its object's. */
+  /** A call needs a slot under each limit: first the method's own, and then the object's. */
   readonly limits: readonly Concurrency[];
   #rules: Rules | undefined;
   #policyVersion: PolicyContent | undefined;
@@ -191,7 +191,7 @@ export class ExportedMethod {
     return hintsToJSON(this.rules.constraints, this.idempotent, this.once);
   }
 
-  /** What a policy says of this method, and of those that returned its object. */
+  /** What a policy says of this method, and of the methods that returned its object. */
   entriesIn(policy: PolicyContent): PolicyRules[] {
     return this.inherited.policyKeys.flatMap(([objectName, methodName]): PolicyRules[] => {
       const object = policy.objects.get(objectName);

@@ -1,7 +1,10 @@
 import { countedType, type ConstraintJSON } from '../constraints/constraint.js';
 import type { ConstraintSet, Sourced } from '../constraints/sourced.js';
 
-/** What a server says about a method, so that a client can negotiate before it connects. The server enforces its own. */
+/**
+ * What a server says about a method, so that a client can negotiate before it connects. The server enforces its rules
+ * regardless.
+ */
 export interface HintsJSON {
   require?: ConstraintJSON[];
   prefer?: ConstraintJSON[];
@@ -9,13 +12,13 @@ export interface HintsJSON {
   preferIfKnown?: ConstraintJSON[];
   idempotent?: true;
   once?: true;
-  /** The parameters and the result that its contract gives it, for people. */
+  /** The parameters and the result that the method's contract declares, for people to read. */
   signature?: string;
-  /** The start of its contract's `description`. */
+  /** The start of the method's `description` in the contract. */
   description?: string;
 }
 
-// Release 0.1 refuses a reference that has one of these in `prefer`. In `require` that refusal is wanted.
+// Release 0.1 refuses a reference that has one of these types in `prefer`. In `require`, that refusal is wanted.
 const LATER_TYPES = ['PostQuantum', 'DelegationScope'];
 
 export function hintsToJSON({ require, prefer }: ConstraintSet, idempotent: boolean, once = false): HintsJSON {

@@ -6,7 +6,7 @@ import { NO_CONSTRAINTS, type ConstraintSet } from '../constraints/sourced.js';
 /** The constraints of the `constrained` blocks around some code. */
 export interface Ambient {
   readonly constraints: ConstraintSet;
-  /** Equal for equal constraints, and empty for none. */
+  /** The key is equal for equal constraints, and empty if there are none. */
   readonly key: string;
 }
 
@@ -22,20 +22,22 @@ export interface Inherited {
   readonly declared: Declared;
   /** The policy entries, by object and method, that apply to such an object beside its own. */
   readonly policyKeys: readonly (readonly [string, string])[];
-  /** The `authorize` of the call that such an object was sent by, asked again about that call's arguments. */
+  /**
+   * The `authorize` functions of the call that sent such an object, which are asked again about that call's arguments.
+   */
   readonly authorizers: readonly Authorizer[];
-  /** What a callback runs under. */
+  /** The constraints that a callback runs under. */
   readonly ambient: Ambient;
   /** Where a callback runs. Other calls begin where their server was created. */
   readonly context?: AsyncContext | undefined;
-  /** What the stubs that arrive start from. */
+  /** The terms that arriving stubs start from. */
   readonly terms: Terms;
   readonly timeoutMs: number | undefined;
 }
 
 export const NO_AMBIENT: Ambient = { constraints: NO_CONSTRAINTS, key: '' };
 
-/** For an object that answers to its rules alone, whoever calls it. */
+/** Gives what an object inherits if only its own rules apply, whoever calls it. */
 export function rulesAlone(
   declared: Declared,
   { policyKeys = [], authorizers = [] }: Partial<Inherited> = {},
@@ -43,5 +45,5 @@ export function rulesAlone(
   return { declared, policyKeys, authorizers, ambient: NO_AMBIENT, terms: OWN_TERMS, timeoutMs: undefined };
 }
 
-/** Only the one server that was given a callback can reach it. */
+/** A callback admits anyone, since only the one server that was given the callback can reach it. */
 export const CALLBACK_DEFAULTS = rulesAlone(defaults('anyone'));

@@ -3,10 +3,10 @@ import type { ExportedObject } from './exported-object.js';
 
 /** What a server in this process tells of its objects. */
 export interface LocalServer {
-  /** Its principals at each endpoint. Empty where it does not know them. */
+  /** The server's principals at each endpoint. A list is empty where the server does not know them. */
   names(): (readonly string[])[];
   find(objectId: string): ExportedObject | undefined;
-  /** Runs `task` when the object is unexported or its server begins to close. Returns what cancels that. */
+  /** Runs `task` when the object is unexported or its server begins to close. Returns what removes the task. */
   onExportEnd(objectId: string, task: () => Promise<void>): (() => void) | undefined;
 }
 

@@ -27,7 +27,7 @@ export interface Reference {
   readonly methods: ReadonlyMap<string, string>;
   /** The issuers whose tokens the server can exchange, and so take delegation from. */
   readonly exchange: readonly string[];
-  /** It stands for a function, whose one method is {@link FUNCTION_METHOD}. */
+  /** Whether the reference stands for a function, whose one method is {@link FUNCTION_METHOD}. */
   readonly callable: boolean;
 }
 
@@ -58,7 +58,7 @@ export interface RemoteRefJSON {
   >;
   /** The issuers whose tokens the server can exchange, to act for their subjects. */
   exchange?: string[];
-  /** Whether it stands for a function. */
+  /** Whether the reference stands for a function. */
   callable?: true;
 }
 
@@ -83,14 +83,14 @@ export function hintsOf({ methods }: Reference, method: string): Hints | undefin
   return text === undefined ? undefined : parseHints(JSON.parse(text));
 }
 
-/** About how much memory its methods take. */
+/** About how much memory a reference's methods take. */
 export function weightOf({ methods }: Reference): number {
   return [...methods].reduce((sum, [name, hints]) => sum + 2 * (name.length + hints.length) + 96, 0);
 }
 
 /**
- * Fields that a later release adds within version 1 are ignored. Constraints cost far more to read than other data
- * of their size, so those of a peer's reference are checked only for a method that is called.
+ * Reads a reference, and ignores fields that a later release adds within version 1. Constraints cost far more to read
+ * than other data of their size, so a peer's constraints are checked only for a method that is called.
  */
 export function parseReference(json: unknown, check: 'now' | 'on-use'): Reference {
   const textOf = check === 'now' ? checkedHints : uncheckedHints;

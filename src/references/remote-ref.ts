@@ -14,7 +14,7 @@ export interface RemoteCall {
   readonly method: string;
   /** The arguments. */
   readonly args: readonly unknown[];
-  /** The ways in which it can be made. */
+  /** The ways in which the call can be made. */
   readonly context: SecureCallContext;
 }
 
@@ -24,7 +24,7 @@ declare const objectType: unique symbol;
 
 /** The handle on a remote object, through which every call of a stub goes. */
 export class RemoteRef<T = unknown> {
-  /** Never set: it only carries the object's type. */
+  /** This field is never set. It only carries the object's type. */
   declare readonly [objectType]?: T;
   readonly #state: StubState;
 
@@ -50,7 +50,7 @@ export class RemoteRef<T = unknown> {
 
   /** Calls a method and gives its result. */
   invoke(method: string, args?: readonly unknown[]): Promise<unknown>;
-  /** Makes a call that `newCall` prepared. Each can be made once. */
+  /** Makes a call that `newCall` prepared. Each prepared call can be made once. */
   invoke(call: RemoteCall): Promise<unknown>;
   invoke(method: string | RemoteCall, args: readonly unknown[] = []): Promise<unknown> {
     const { invoker } = this.#state;
@@ -65,7 +65,7 @@ export class RemoteRef<T = unknown> {
     return invoker.invoke(call.state, method.method, method.args);
   }
 
-  /** Negotiates a call without making it. It does not connect, except to ask a service for its constraints. */
+  /** Negotiates a call without making it. The client does not connect, except to ask a service for its constraints. */
   async newCall(method: string, args: readonly unknown[] = []): Promise<RemoteCall> {
     const { terms, options } = this.#state;
     const invoker = this.#invoker();
@@ -92,7 +92,7 @@ export class RemoteRef<T = unknown> {
     for (const reference of this.#state.target.references()) {
       const server = localServers.get(reference.server);
       const object = server?.find(reference.object);
-      // Otherwise a caller could get round `references` by naming an object of the receiver's own.
+      // Without this check, a caller could get round `references` by naming one of the receiver's own objects.
       if (object && server!.names().some((names) => mayLeadTo(this.#state.terms, names))) return object.impl as T;
     }
     throw new RemoteError('NO_SUCH_OBJECT', `${this.remoteToString()} is not exported by this process`);
@@ -105,7 +105,7 @@ export class RemoteRef<T = unknown> {
     return target.references().length > 1 ? 'ReplicatedRef' : 'UnicastRef';
   }
 
-  /** Whether both lead to the same object, whatever their constraints. */
+  /** Whether both references lead to the same object, whatever their constraints. */
   remoteEquals(other: RemoteRef): boolean {
     if (!(other instanceof RemoteRef)) return false;
     const [mine, theirs] = [this.#state.target, other.state.target];
@@ -120,14 +120,14 @@ export class RemoteRef<T = unknown> {
     );
   }
 
-  /** A description for people. It holds too little of the object's id to call it. */
+  /** A description for people, which holds too little of the object's id to call the object. */
   remoteToString(): string {
     const { name, object } = this.reference;
     const urls = this.#state.target.references().flatMap(({ endpoints }) => endpoints.map(({ url }) => url));
     return printable(`${this.getRefClass()}[${[`${name}#${object.slice(0, 8)}`, ...new Set(urls)].join(' ')}]`);
   }
 
-  /** Plain, versioned data with no credential in it. Of replicas, it describes the first. */
+  /** Gives plain, versioned data that holds no credential. For replicas, the data describes the first replica. */
   toJSON(): RemoteRefJSON {
     return referenceToJSON(this.reference);
   }
@@ -147,7 +147,7 @@ brand(RemoteRef, 'RemoteRef');
 
 function identityOf(target: Target): string {
   const parts = target.references().map(({ server, object, endpoints }) => [server || endpoints[0]?.url, object]);
-  // The addresses of a service all have one URL.
+  // Repeats are dropped, since all the addresses of a service have one URL.
   return [...new Set(parts.map((part) => JSON.stringify(part)))].sort().join();
 }
 

@@ -65,7 +65,7 @@ type Received<V> = 0 extends 1 & V
                     ? { [K in keyof V]: Received<V[K]> }
                     : V;
 
-/** What `toJSON()` gives. Sequelize and Mongoose declare the exact overload before a vaguer last one. */
+/** What `toJSON()` gives. Sequelize and Mongoose declare the exact overload first, and a vaguer overload last. */
 type JsonOf<V> = V extends { toJSON(...args: infer P): infer Exact; toJSON(): infer Last }
   ? [] extends P
     ? Exact

@@ -14,7 +14,7 @@ export interface PlanCache {
 
 const MAX_VARIANTS = 256;
 
-/** The cache for terms that were made from `from`. An entry lasts no longer than the caller or token that it is for. */
+/** Gives the cache for terms that were made from `from`. An entry lasts no longer than its caller or token. */
 export function cacheFor(terms: Terms, from: { readonly terms: Terms; readonly cache: PlanCache }): PlanCache {
   if (terms.to !== from.terms.to) return { routes: undefined };
   const family = (from.cache.family ??= new Map<string, WeakMap<object, PlanCache>>());

@@ -16,7 +16,7 @@ import { CALL_OPTIONS, checkCallOptions, withTerms, type CallOptions, type StubS
 const refs = shared('stubs', () => new WeakMap<object, RemoteRef>());
 const MAX_CACHED_METHODS = 256;
 const KEPT_OPTIONS = CALL_OPTIONS.filter((name) => name !== 'token');
-// NestJS and Angular call these on every provider that has them, and Fastify on every decorator.
+// NestJS and Angular call these hooks on every provider that has them, and Fastify calls them on every decorator.
 const FRAMEWORK_HOOKS = new Set([
   ...['onModuleInit', 'onApplicationBootstrap', 'onModuleDestroy', 'beforeApplicationShutdown'],
   ...['onApplicationShutdown', 'ngOnDestroy', 'getter', 'setter'],
@@ -30,7 +30,7 @@ const LOCAL_MEMBERS = new Map<string | symbol, (ref: RemoteRef) => unknown>([
   [DISPOSE, (ref) => ref.state.target.hold?.release()],
 ]);
 
-// For `in`, and for Node, which inspects a proxy's target without asking the proxy.
+// The prototype serves `in`, and Node's inspection, which reads a proxy's target without asking the proxy.
 const STUB_PROTOTYPE = Object.fromEntries(
   [...LOCAL_MEMBERS].map(([name, member]) => [
     name,
@@ -40,7 +40,7 @@ const STUB_PROTOTYPE = Object.fromEntries(
   ]),
 ) as object;
 
-/** A back end makes a stub for each request, so a stub makes each of its methods only when that is asked for. */
+/** A back end makes a stub for each request, so a stub makes each method only when the method is first read. */
 export function stubFor<T>(state: StubState): Remote<T> {
   const ref = new RemoteRef(state);
   const stub = ref.reference.callable
@@ -57,13 +57,13 @@ function callableStub(ref: RemoteRef): object {
 
 /** The same stub with the methods of a contract and no others, if one is given. */
 export function underContract<T>(stub: Stub, contract: Contract | undefined, where: string): Remote<T> {
-  // `names.map(naming.lookup)` passes an index.
+  // `names.map(naming.lookup)` passes an index in place of the contract.
   if (contract === undefined || typeof contract === 'number') return stub as Remote<T>;
   checkContract(contract, where);
   return stubFor({ ...refOf(stub).state, contract });
 }
 
-/** The handler of a stub without a contract, which takes any name for that of a method. */
+/** The handler of a stub without a contract, which takes any name for a method's name. */
 class MethodFinder implements ProxyHandler<object> {
   readonly #members = new Map<string | symbol, unknown>();
 
@@ -90,7 +90,9 @@ class MethodFinder implements ProxyHandler<object> {
   }
 }
 
-/** The handler of a stub with a contract. To code that looks at its properties, it is a frozen object of methods. */
+/**
+ * The handler of a stub with a contract. To code that looks at its properties, the stub is a frozen object of methods.
+ */
 class ContractMethods extends MethodFinder {
   has(target: object, name: string | symbol): boolean {
     return name in target || (typeof name === 'string' && this.isMethod(name));
@@ -163,14 +165,14 @@ export function withConstraints<S extends Stub>(stub: S, constraints: Constraint
   return stubFor(withTerms(state, withMoreConstraints(state.terms, constraintSet(constraints, 'the stub')))) as S;
 }
 
-/** A new stub whose calls have these options. Metadata is merged; the others replace the stub's. */
+/** A new stub whose calls have these options. Metadata is merged, and each other option replaces the stub's. */
 export function withOptions<S extends Stub>(stub: S, options: CallOptions): S {
   checkOptions(options, CALL_OPTIONS, 'withOptions');
   checkCallOptions(options, 'withOptions');
   const { state } = refOf(stub);
   if (options.checkResults && !state.contract)
     throw invalidArgument('withOptions: checkResults needs a stub with a contract');
-  // An order that lacks its id must not be paid as if no key had been asked for.
+  // An undefined key is refused, so that an order which lacks its id is not paid as if no key had been asked for.
   if ('idempotencyKey' in options && !isIdempotencyKey(options.idempotencyKey))
     throw invalidArgument(`withOptions: idempotencyKey ${KEY_RULE}`);
   const merged: Record<string, unknown> = {};
@@ -181,7 +183,7 @@ export function withOptions<S extends Stub>(stub: S, options: CallOptions): S {
 }
 
 function withToken(state: StubState, token: CallOptions['token']): StubState {
-  // A session that has ended has no token, and must not go on as the client itself.
+  // An undefined token is refused, so that a user whose session has ended does not go on as the client itself.
   if (typeof token !== 'function' && (typeof token !== 'string' || token === '')) {
     throw invalidArgument('withOptions: token must be a JWT, or a function that gives one');
   }
@@ -190,7 +192,10 @@ function withToken(state: StubState, token: CallOptions['token']): StubState {
   return withTerms(state, termsWithToken(state.terms, state.invoker.holderOf(token)));
 }
 
-/** The ways in which a call to this method would be made. It does not connect, except to ask a service for its constraints. */
+/**
+ * The ways in which a call to this method would be made. The client does not connect, except to ask a service for its
+ * constraints.
+ */
 export async function callContext(stub: Stub, method: string): Promise<SecureCallContext> {
   return (await refOf(stub).newCall(method)).context;
 }

@@ -1,6 +1,6 @@
 import { overLimit } from '../wire/problems.js';
 
-// What a connection may hold even when others have taken all the rest.
+// A connection may hold this much even when other connections have filled the pool.
 const GUARANTEED_BYTES = 64 * 1024;
 
 /**
@@ -19,7 +19,7 @@ export class ArgumentShare {
 
   constructor(private readonly pool = new ArgumentPool(Infinity)) {}
 
-  /** Whether the connection would do well to take no more for now. */
+  /** Whether the connection should take no more calls for now. */
   get isRunningLow(): boolean {
     return this.pool.used > this.pool.maxBytes / 2 && this.held > GUARANTEED_BYTES / 2;
   }

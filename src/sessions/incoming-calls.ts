@@ -33,7 +33,7 @@ interface CallMessage extends CallRequest {
 /** What an end of a connection serves calls with. */
 export interface Serving {
   readonly gate: Gate;
-  /** The memory for arguments that it shares with other connections. */
+  /** The memory for arguments that this connection shares with other connections. */
   readonly argumentPool: ArgumentPool | undefined;
   readonly scheduler?: CallScheduler;
   /** The principals of the peer's certificate. */
@@ -41,7 +41,7 @@ export interface Serving {
   readonly ledger?: OnceLedger;
   keptAnswerSent?(recordId: string): void;
   loginOf(id: number): Login | undefined;
-  /** Answers a request for a service's hints. Returns false to have it refused like any other call. */
+  /** Answers a request for a service's hints. Returns false to have the request refused like any other call. */
   describe?(callId: number, objectId: string): boolean;
 }
 
@@ -53,7 +53,7 @@ export class IncomingCalls implements Carrier<CallMessage> {
   /** The time from which the deadlines of a frame's calls count. The clock is read once for them all. */
   receivedAt: number | undefined;
   callsAwaitingTurn = 0;
-  /** The memory that their arguments take. */
+  /** The memory that the calls' arguments take. */
   readonly #arguments: ArgumentShare;
   #heads: RecentHeads<CallHead> | undefined;
 
@@ -73,7 +73,10 @@ export class IncomingCalls implements Carrier<CallMessage> {
     return this.serving.certificateNames;
   }
 
-  /** Whether to read no more for now. Calls that wait only for time will make room, so the next need not be refused. */
+  /**
+   * Whether to stop reading for now. Calls that wait only for time will make room, so the next call need not be
+   * refused.
+   */
   get isBacklogged(): boolean {
     if (this.callsAwaitingTurn === 0) return false;
     const { runtime, usage } = this.link;

@@ -24,7 +24,7 @@ const MAX_ATTACHMENT_DEPTH = 16;
 /** Sends and opens the application's values on one connection, with the references and streams inside them. */
 export class Marshaller implements ItemCodec {
   readonly streams: StreamTable;
-  /** Whether the peer has admitted one of this end's calls. Until then it takes no shapes. */
+  /** Whether the peer has admitted one of this end's calls. Until then the peer takes no shapes. */
   wasAdmitted = false;
   #sentShapes: SentShapes | undefined;
   #receivedShapes: ReceivedShapes | undefined;
@@ -39,7 +39,7 @@ export class Marshaller implements ItemCodec {
   /** Returns the message's size. Throws, with nothing sent or exported, if the value is over a limit. */
   send(kind: number, flags: number, id: number, head: Uint8Array | undefined, payload: Payload, call: Call): number {
     const { outbox } = this.link;
-    // Arguments are encoded before it is known which peer will get them.
+    // Arguments are encoded before their peer is known, so they may need converting for this peer.
     let readable = forPeer(payload, outbox.peerFlags);
     const { records, attachments } = readable;
     if (HAS_RECORDS && records) {

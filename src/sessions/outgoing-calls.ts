@@ -13,7 +13,7 @@ import type { Marshaller } from './marshaller.js';
 export class OutgoingCalls implements Flight {
   readonly calls = new IdTable<OutgoingCall>();
   #lastId = 0;
-  /** How many results may yet come for calls that were cancelled. Any other result for no call is not read. */
+  /** How many results may yet come for calls that were cancelled. Any other result for an unknown call is not read. */
   #lateResults = 0;
 
   constructor(
@@ -44,7 +44,7 @@ export class OutgoingCalls implements Flight {
       this.#lateResults--;
       return this.marshaller.discard(message);
     }
-    // Anyone may ask for a service's hints.
+    // Anyone may ask for a service's hints, so that answer shows no admission.
     this.marshaller.wasAdmitted ||= call.method !== DESCRIBE_METHOD;
     try {
       call.succeeded(this.marshaller.open(message, call));
@@ -69,7 +69,7 @@ export class OutgoingCalls implements Flight {
     this.#remove(call);
   }
 
-  /** `noneRan`: the peer has said that it answered every call that it began. */
+  /** `noneRan` is true if the peer has said that it answered every call that it began. */
   failAll(why: Refusal, noneRan: boolean): void {
     for (const call of this.calls.list()) {
       if (call.flight !== this) continue;

@@ -77,7 +77,10 @@ export class ReferenceTable {
     return entry;
   }
 
-  /** The state of the stub for a reference that has arrived. `isHeld`: the peer keeps the object until it is released. */
+  /**
+   * Gives the state of the stub for a reference that has arrived. With `isHeld`, the peer keeps the object until this
+   * end releases it.
+   */
   import(json: unknown, isHeld: boolean, call: Call): StubState {
     const isCallback = isHeld && !this.end.isClient;
     const claimed = parseReference(json, 'on-use');
@@ -92,16 +95,17 @@ export class ReferenceTable {
       via,
       rule: declared.references,
     });
-    // Only a served call takes back what came with it. The objects of a result are the caller's to keep.
+    // Only a call that this end serves takes back the objects that came with it. A result's objects are the caller's to
+    // keep.
     const owner = call.isIncoming ? call : undefined;
     const hold = isHeld ? this.#hold(reference.object, isCallback ? weightOf(reference) : 0, owner) : undefined;
     const target = { ...fixedTarget(reference, address && new Map([[reference.server, address]])), hold };
-    // The application's stubs refer to the target, so when that is collected nobody can call the object.
+    // The application's stubs refer to the target, so nobody can call the object once the target has been collected.
     if (hold) whenCollected.register(target, hold);
     return stubState(target, this.end.invokerFor(isCallback, call), terms, { timeoutMs }, call.returns);
   }
 
-  /** The peer has let go of an object. The calls that it made before that begin first. */
+  /** The peer has let go of an object. Calls to the object that are still waiting begin before the export ends. */
   release(objectId: string): void {
     const entry = this.exports.get(objectId);
     if (entry?.object.waitingCalls) entry.object.onNoneWaiting = () => entry.abort(NO_SUCH_OBJECT);

@@ -21,7 +21,7 @@ import { ReferenceTable, type Referencing } from './reference-table.js';
 export interface Stats {
   /** Open connections. */
   connections: number;
-  /** In flight, in either direction. */
+  /** Calls in flight, in either direction. */
   calls: number;
   /** Open streams, in either direction. */
   streams: number;
@@ -29,7 +29,7 @@ export interface Stats {
   references: number;
   /** Tokens and grants in use on connections. */
   logins: number;
-  /** Received and still in use, or waiting to be sent. */
+  /** Bytes that were received and are still in use, or that wait to be sent. */
   bufferedBytes: number;
 }
 
@@ -37,7 +37,7 @@ export interface Stats {
 export interface End extends Serving, Referencing {
   /** Whether to read no more until the peer has taken some of what it was sent. */
   readonly congested: boolean;
-  /** Whether the peer is a server, or a client that has had a call admitted. Until then, little is kept for it. */
+  /** Whether the peer is a server, or a client that has had a call admitted. Little is kept for any other peer. */
   readonly isPeerAdmitted: boolean;
   /** Handles the kinds of message that only one end receives. Returns false for any other. */
   control(message: Message): boolean;
@@ -48,7 +48,7 @@ export interface End extends Serving, Referencing {
 
 const SILENT = connectionLost('the peer stopped answering heartbeats', 'heartbeat-timeout');
 
-/** One end of a connection. It puts the parts together, and hands each message to the part that it is for. */
+/** One end of a connection. A session puts the parts together, and hands each message to the right part. */
 export class Session implements ConnectionLink, Recipient {
   readonly outbox: Outbox;
   readonly usage = new Usage(() => this.ended ?? this.end.workChanged());
@@ -56,7 +56,7 @@ export class Session implements ConnectionLink, Recipient {
   readonly streams: StreamTable;
   readonly incoming: IncomingCalls;
   readonly outgoing: OutgoingCalls;
-  /** Why it has ended. */
+  /** Why the session has ended. */
   ended: Refusal | undefined;
   readonly #marshaller: Marshaller;
   readonly #inbox: Inbox;
@@ -88,7 +88,7 @@ export class Session implements ConnectionLink, Recipient {
     return this.incoming.isBacklogged;
   }
 
-  /** Received and still in use, or waiting to be sent. */
+  /** The bytes that were received and are still in use, or that wait to be sent. */
   get heldBytes(): number {
     return this.#inbox.heldBytes + this.usage.bufferedBytes + this.outbox.unsentBytes;
   }
@@ -148,7 +148,7 @@ export class Session implements ConnectionLink, Recipient {
     this.close(error instanceof RemoteError ? error : INTERNAL_ERROR);
   }
 
-  /** How long it has been idle, as far as regular calls to this can tell. */
+  /** How long the session has been idle, as far as regular calls to this method can tell. */
   idleMs(elapsed: number): number {
     if (this.usage.touched || !this.isIdle) this.#idleSince = elapsed;
     this.usage.touched = false;
@@ -180,13 +180,13 @@ export class Session implements ConnectionLink, Recipient {
     for (const resolve of this.#awaitingPong?.splice(0) ?? []) resolve();
   }
 
-  /** Ends it without a word to a peer that would not hear one. */
+  /** Ends the session without telling the peer, which would not hear. */
   #drop(why: Refusal): void {
     this.#finish(why, false);
     this.channel.close(false);
   }
 
-  /** `noneRan`: the peer has said that the calls it has not answered did not run. */
+  /** `noneRan` is true if the peer has said that the calls which it has not answered did not run. */
   #finish(why: Refusal, noneRan: boolean): void {
     if (this.ended) return;
     this.ended = why;

@@ -34,7 +34,7 @@ export interface ItemCodec {
 /** What a stream needs of its connection. */
 export interface StreamLink<Stream extends { readonly id: number }> extends ConnectionLink {
   readonly codec: ItemCodec;
-  /** The open streams in its direction. */
+  /** The open streams that go in the same direction. */
   readonly open: IdTable<Stream>;
 }
 

@@ -20,7 +20,7 @@ export abstract class Pump implements Attachment {
     protected readonly runtime: Runtime,
   ) {}
 
-  /** Whether the peer has room for another item. Once it has again, the carrier calls `resume`. */
+  /** Whether the peer has room for another item. The carrier calls `resume` when there is room again. */
   protected abstract readonly hasRoom: boolean;
   /** Throws, with the item's own streams closed, if the item cannot travel. Gives a promise if the next item must wait. */
   protected abstract write(item: unknown): Promise<void> | undefined;
@@ -85,7 +85,7 @@ export abstract class Pump implements Attachment {
     try {
       return this.write(step.value);
     } catch (error) {
-      // Anything but the library's own refusal came from a getter in the item.
+      // An error that is not the library's own refusal came from a getter in the item.
       if (!(error instanceof RemoteError)) throw error;
       this.abort(error);
     }

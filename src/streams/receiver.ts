@@ -13,10 +13,10 @@ const MAX_WINDOW_BYTES = 2 * 1024 * 1024;
 const DONE = { done: true, value: undefined } as const;
 
 interface BufferedItem {
-  // Undecoded, it takes only the memory that it was given credit for.
+  // The item stays undecoded, so that it takes only the memory that it was given credit for.
   readonly message: Message;
   readonly attached: Attached;
-  /** The memory that the stubs and streams inside it take. */
+  /** The memory that the stubs and streams inside the item take. */
   readonly weight: number;
 }
 
@@ -26,7 +26,7 @@ interface Reader {
 }
 
 export interface ReceiverLink extends StreamLink<StreamReceiver> {
-  /** How many items may yet come for streams that were stopped. Any other item for no stream is not read. */
+  /** How many items may yet come for streams that were stopped. Any other item for an unknown stream is not read. */
   lateItems: number;
 }
 
@@ -64,10 +64,13 @@ export class StreamReceiver implements Attachment {
     call.adopt(this);
   }
 
-  /** What the application holds. Dropping it stops the stream, once the collector notices. */
+  /**
+   * Makes the iterator that the application holds. If the application drops it, the stream stops once it is collected.
+   */
   handle(): RemoteStream<unknown> {
     const stream: RemoteStream<unknown> = {
-      // A reader that waits holds the stream, since the loop that awaits may be all that refers to it.
+      // A waiting reader keeps the stream from being collected, since only the waiting loop may still refer to the
+      // stream.
       next: () => new Promise((resolve, reject) => this.#read({ resolve, reject, ...{ stream } })),
       return: () => (this.release(), Promise.resolve(DONE)),
       [Symbol.asyncIterator]: () => stream,
@@ -102,7 +105,7 @@ export class StreamReceiver implements Attachment {
     this.#serve();
   }
 
-  /** The sender has finished. What it sent before is still read first. */
+  /** The sender has finished. The items that were sent before the end are still read first. */
   ended(message: Message): void {
     const failure = message.unreadBytes > 0 ? parseFailure(message.head()) : undefined;
     const error = failure && errorFrom(failure, this.link.codec.openThrown(message, this.call));

@@ -4,7 +4,7 @@ import { Kind } from '../wire/protocol.js';
 import { costOf, type StreamLink } from './link.js';
 import { Pump } from './pump.js';
 
-// After this much, other work gets a turn, however much credit the peer has given.
+// After this many bytes, other work gets a turn, however much credit the peer has given.
 const BYTES_PER_TURN = 256 * 1024;
 
 /** Sends a stream over a WebSocket, as far as the peer has given credit. Nothing is read before the first credit. */

@@ -24,13 +24,13 @@ import { KeySeries } from './key-series.js';
 /** What the server says when a connection opens. */
 export interface Welcome {
   readonly server: string;
-  /** The principals of the certificate that it saw. */
+  /** The principals of the client certificate that the server saw. */
   readonly client: readonly string[];
-  /** Whether TLS reaches all the way to it. */
+  /** Whether TLS reaches all the way to the server. */
   readonly secure: boolean;
-  /** Whether it knows the key exchange to be hybrid, since its endpoint takes no other. */
+  /** Whether the server knows the key exchange to be hybrid, since its endpoint takes no other. */
   readonly postQuantum: boolean;
-  /** Its clock, in milliseconds since the epoch. */
+  /** The server's time, in milliseconds since the epoch. */
   readonly time: number;
 }
 
@@ -39,31 +39,37 @@ export interface ConnectionSpec {
   readonly endpoint: Endpoint;
   readonly credential: Pick<Credential, 'kind' | 'identity'>;
   readonly byPrincipal: boolean;
-  /** Its handshake offers the hybrid key exchange and no other. */
+  /** Whether the handshake offers only the hybrid key exchange. */
   readonly postQuantum: boolean;
 }
 
 export interface ConnectionOwner {
   readonly invoker: Invoker;
-  /** It takes no more calls. `why`: it did not end by this end's candidate, and so its address may be failing. */
+  /**
+   * The connection takes no more calls. `why` is set if the client did not choose this, so the address may be failing.
+   */
   retired(connection: ClientConnection, why: Refusal | undefined): void;
   closed(connection: ClientConnection): void;
 }
 
 export const CLIENT_CLOSED: Refusal = { code: 'CANCELLED', reason: 'client-closed', message: 'the client closed' };
-// A connection looks idle while a login for it is being prepared. The call that waits for that login takes another.
+// A connection looks idle while a login is being prepared. The call that waits for the login then takes a new
+// connection.
 export const NOT_NEEDED: Refusal = {
   code: 'CONNECTION_LOST',
   reason: undefined,
   message: 'the client closed the connection as idle',
 };
 
-// The default of the servers that do not state theirs.
+// A server that does not state its `maxFailedLogins` is assumed to have the default.
 const USUAL_MAX_FAILED_LOGINS = 10;
 
 const homes = new WeakMap<Endpoint, WeakRef<ClientConnection>>();
 
-/** The connection over which a reference with this endpoint arrived. Behind a balancer, no other leads to its object. */
+/**
+ * Gives the connection over which a reference with this endpoint arrived. Behind a balancer, no other connection is
+ * sure to lead to the object.
+ */
 export function homeOf(endpoint: Endpoint): ClientConnection | undefined {
   return homes.get(endpoint)?.deref();
 }
@@ -81,13 +87,16 @@ export class ClientConnection implements End {
   /** Under TLS 1.3 a refused certificate looks like success, so a connection is open only after the welcome. */
   readonly opened: Promise<void>;
   welcome!: Welcome;
-  /** Whether new calls may use it. */
+  /** Whether new calls may use the connection. */
   usable = false;
   /** What the server last said of its `ready`. */
   serverIsReady = true;
-  /** It was retired only for its age, so the objects that its server returned over it are still called over it. */
+  /**
+   * Whether the connection was retired only for its age. Objects that were returned over it are then still called over
+   * it.
+   */
   isAged = false;
-  /** Its endpoint, as the references that arrive over it have it. */
+  /** The connection's own copy of its endpoint, which the references that arrive over the connection share. */
   readonly home: Endpoint;
   openedAt = 0;
   /** Absent if the server has announced no store of `once` records. */
@@ -121,7 +130,7 @@ export class ClientConnection implements End {
     return this.logins.size;
   }
 
-  /** Lets what is under way finish, and then closes. */
+  /** Lets the work under way finish, and then closes the connection. */
   retire(why?: Refusal): void {
     this.isAged = (this.usable || this.isAged) && why?.reason === 'connection-age';
     if (!this.usable) return;
@@ -178,7 +187,8 @@ export class ClientConnection implements End {
   }
 
   export(callback: ByReference, inherited: Inherited): Export {
-    // Not in the signature, whose declaration would name fields that the published types leave out.
+    // The fields are not destructured in the signature, whose declaration would then name what the published types
+    // leave out.
     const { impl, options, callable } = callback;
     const object = new ExportedObject(String(++this.#lastCallbackId), impl, options, inherited);
     const { id, name } = object;

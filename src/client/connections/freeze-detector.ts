@@ -12,7 +12,10 @@ export class FreezeDetector {
     this.#lastSeenAt = clock.now();
   }
 
-  /** Whether there has been one since the last check. It goes by the date, since `elapsed` stops while a machine sleeps. */
+  /**
+   * Whether the process has been frozen since the last check. This goes by the date, since `elapsed` stops while a
+   * machine sleeps.
+   */
   check(): boolean {
     const before = this.#lastSeenAt;
     this.#lastSeenAt = this.clock.now();

@@ -1,6 +1,6 @@
 import { CLOCK_ALLOWANCE_MS, REPEAT_WINDOW_MS, type OnceKey, type OnceOffer } from '../../wire/once-key.js';
 
-/** The ids of a connection's messages cannot come round within this time. */
+/** A series is replaced after this long, which is too short for a connection's message ids to wrap around. */
 const SERIES_LIFETIME_MS = 1000;
 
 /** Makes the automatic keys of the `once` calls on one connection. A key is a random series and a message's id. */
@@ -34,7 +34,10 @@ export class KeySeries {
     return { store: this.offer.store, until: this.#until(now, timeoutMs), key };
   }
 
-  /** A wrong guess at the store's time can have a call refused, but never run twice: the store keeps to what is sent. */
+  /**
+   * A wrong guess at the store's time can get a call refused but never run twice, since the store goes by the time that
+   * is sent.
+   */
   #until(from: number, timeoutMs: number): number {
     const storeTime = this.offer.time + from - this.offeredAt;
     return Math.ceil(storeTime + Math.min(timeoutMs, REPEAT_WINDOW_MS) + CLOCK_ALLOWANCE_MS);

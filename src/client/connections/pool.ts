@@ -24,7 +24,7 @@ import { FreezeDetector } from './freeze-detector.js';
 /** An address that has been failing. */
 export interface Backoff {
   failures: number;
-  /** On the clock's `elapsed` scale. */
+  /** When the address may be tried again, on the clock's `elapsed` scale. */
   retryAt: number;
   error: RemoteError;
 }
@@ -44,7 +44,7 @@ export class Pool implements ConnectionOwner {
   readonly #refusals = new Map<string, { error: RemoteError; until: number }>();
   #stopTimers: (() => void)[] = [];
   #freezes: FreezeDetector | undefined;
-  /** Dials that have no connection yet. */
+  /** How many dials have no connection yet. */
   #unopened = 0;
   isClosed = false;
 
@@ -53,7 +53,7 @@ export class Pool implements ConnectionOwner {
     readonly invoker: Invoker,
   ) {}
 
-  /** An open connection that does as well as a new one would. */
+  /** Finds an open connection that serves as well as a new connection would. */
   find(spec: ConnectionSpec): ClientConnection | undefined {
     const home = homeOf(spec.endpoint);
     if (home && this.connections.has(home) && home.isAged && keyOf(home.spec) === keyOf(spec)) return home;
@@ -106,14 +106,14 @@ export class Pool implements ConnectionOwner {
   }
 
   /**
-   * Servers drop a client that was frozen, and it would learn so only after writing, when the call's outcome is
-   * unknown. So its calls go over new connections.
+   * Moves calls to new connections after a freeze. Servers drop a frozen client, which would otherwise find out only
+   * after writing a call, when that call's outcome is unknown.
    */
   retireIfFrozen(): void {
     if (this.#freezes?.check()) for (const connection of [...this.connections]) connection.retire();
   }
 
-  /** What failed under the old certificates or roots may work now. */
+  /** Forgets refusals, since what failed under the old certificates or roots may work now. */
   credentialsChanged(): void {
     this.#refusals.clear();
     this.review();
@@ -124,7 +124,10 @@ export class Pool implements ConnectionOwner {
     for (const connection of [...this.connections]) connection.session.close(CLIENT_CLOSED);
   }
 
-  /** References come from peers, so the addresses that a client is led to must not use up its sockets. */
+  /**
+   * Enforces `maxConnections`. References come from peers, so the addresses in them must not use up the client's
+   * sockets.
+   */
   #makeRoom(): void {
     const { maxConnections } = this.settings.limits;
     if (this.connections.size + this.#unopened < maxConnections) return;
@@ -164,7 +167,7 @@ export class Pool implements ConnectionOwner {
       throw this.#dialFailed(spec, key, signal.aborted ? signal.reason : thrown);
     } finally {
       cancelTimer();
-      // Not before `obtain` has listed it, even if dialling failed at once.
+      // A dial that fails at once must not be removed before `obtain` has listed it.
       await Promise.resolve();
       this.#dialling.delete(key);
     }
@@ -217,12 +220,12 @@ export class Pool implements ConnectionOwner {
   }
 }
 
-/** A server that fails one kind of handshake may pass another, so each counts as an address. */
+/** A server that fails one kind of handshake may pass another, so each kind counts as a separate address. */
 export function addressOf({ endpoint, byPrincipal, postQuantum }: ConnectionSpec): string {
   return `${labelOf(endpoint)} ${byPrincipal} ${postQuantum}`;
 }
 
-// An anonymous call never shares a connection with a token, which would tell the server whose it is.
+// An anonymous call never shares a connection with a token, since the token would tell the server whose call it is.
 function keyOf(spec: ConnectionSpec): string {
   const { kind, identity } = spec.credential;
   return `${addressOf(spec)} ${identity?.thumbprint ?? kind}`;

@@ -4,7 +4,7 @@ const MAX_IDLE_IN_GROUP = 64;
 
 /** Keeps logins that may each serve only one call, as those of scoped grants do, from filling a connection's table. */
 export class IdleLogins {
-  /** The longest idle first. A login that is in use again stays until its turn comes. */
+  /** Each group lists its longest idle login first. A login that is in use again stays listed until its turn comes. */
   readonly #groups = new Map<string, Set<ClientLogin>>();
 
   add(login: ClientLogin): void {
@@ -20,7 +20,7 @@ export class IdleLogins {
     if (logins?.delete(login) && logins.size === 0) this.#groups.delete(group!);
   }
 
-  /** Not done in `add`, since a login also looks idle between its opening and the sending of its first call. */
+  /** This is not part of `add`, since a login also looks idle between its opening and the sending of its first call. */
   makeRoomIn(group: string): void {
     const logins = this.#groups.get(group) ?? new Set<ClientLogin>();
     for (const login of logins) {

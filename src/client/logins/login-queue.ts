@@ -8,7 +8,7 @@ interface Waiter {
   reject(error: RemoteError): void;
 }
 
-// Logins that streams hold may never come free.
+// The waiters give up if the queue stands still for this long, since logins that streams hold may never come free.
 const STALL_MS = 5000;
 
 /** The callers who wait, in order, for a place in a full login table. They wait for as long as the queue moves. */
@@ -17,7 +17,7 @@ export class LoginQueue {
   #advancing = false;
   #cancelTimer: (() => void) | undefined;
 
-  /** `take` gives the login for a source if there is room for it. `full` makes the error for giving up. */
+  /** `take` gives the login for a source if the table has room. `full` makes the error for giving up. */
   constructor(
     private readonly link: ConnectionLink,
     private readonly take: (source: LoginSource) => ClientLogin | undefined,
@@ -35,11 +35,12 @@ export class LoginQueue {
     });
   }
 
-  /** A place may have come free. */
+  /** Advances the queue, since a place may have come free. */
   nudge(): void {
     if (this.isEmpty || this.#advancing) return;
     this.#advancing = true;
-    // In a later turn, since a login looks unused between its opening and the sending of its first call.
+    // The queue advances in a later turn, since a login looks unused between its opening and the sending of its first
+    // call.
     void this.link.outbox.writable().then(() => this.#advance());
   }
 

@@ -13,7 +13,7 @@ import { LoginQueue } from './login-queue.js';
 import { LOGIN_MOVED, RefusalAllowance } from './refusal-allowance.js';
 import { ClientLogin, groupOf, type LoginHolder, type LoginRequest, type LoginSource } from './login.js';
 
-// So that a credential that was just refused is not sent again for every call.
+// A refusal is remembered for this long, so that the refused credential is not sent again for every call.
 const REFUSAL_MEMORY_MS = 1000;
 const MAX_REMEMBERED_REFUSALS = 1024;
 const LOGGED_OUT: Refusal = { code: 'CONNECTION_LOST', reason: undefined, message: 'the login is no longer in use' };
@@ -22,7 +22,7 @@ const LOGGED_OUT: Refusal = { code: 'CONNECTION_LOST', reason: undefined, messag
 export class ClientLoginTable implements LoginHolder {
   readonly runtime: Runtime;
   maxLogins = Infinity;
-  /** In the order of their last use by a new stub or plan. */
+  /** The logins, in the order of their last use by a new stub or plan. */
   readonly #byKey = new Map<string, ClientLogin>();
   readonly #byId = new IdTable<ClientLogin>();
   readonly #asking = new Map<number, { resolve(validForMs: number): void; reject(error: RemoteError): void }>();
@@ -45,7 +45,7 @@ export class ClientLoginTable implements LoginHolder {
     return this.#byId.size;
   }
 
-  /** For a connection that the server would close after this many refusals in a row. */
+  /** Keeps the connection short of the number of refusals in a row at which the server would close it. */
   limitRefusals(maxFailedLogins: number, spent: () => void): void {
     this.#allowance = new RefusalAllowance(maxFailedLogins, spent);
   }
@@ -163,7 +163,10 @@ export class ClientLoginTable implements LoginHolder {
     return login;
   }
 
-  /** Large credentials have filled the server's table before its count was reached, so that is the count from now. */
+  /**
+   * Lowers `maxLogins` to the present count, since large credentials have filled the server's table before the stated
+   * count.
+   */
   #shrink(): boolean {
     const accepted = this.#byId.list().filter(({ open }) => open).length;
     if (accepted > 0) this.maxLogins = Math.min(this.maxLogins, accepted);
@@ -175,9 +178,12 @@ function isOutOfRoom(error: unknown): boolean {
   return error instanceof RemoteError && error.reason === 'logins-too-large';
 }
 
-/** A server that closes a connection in good order, or over other users' logins, has said nothing against the credential. */
+/**
+ * Makes the error for a login that was cut off. A server that closes a connection in good order, or over other users'
+ * logins, has said nothing against this credential.
+ */
 function interrupted({ code, reason, message }: Refusal): RemoteError {
-  // A server that does not state its limit may have a lower one than the default.
+  // A server that does not state its limit may have a lower limit than the default.
   if (reason === 'max-failed-logins') return errorOf(LOGIN_MOVED);
   return errorOf({ code: code === 'UNAVAILABLE' ? 'CONNECTION_LOST' : code, reason, message });
 }

@@ -6,32 +6,32 @@ import { printable } from '../../support/text.js';
 
 export interface LoginRequest {
   readonly fields: { token?: string; actAs?: readonly string[]; grant?: readonly string[]; exchange?: true };
-  /** The window of the delegation that it gives. */
+  /** The window of the delegation that the request gives. */
   readonly window?: GrantWindow;
 }
 
 /** Makes the request for one login, at first and for each renewal. */
 export interface LoginSource {
   readonly key: string;
-  /** Only a few idle logins of one group are kept. Default: in none. */
+  /** Only a few idle logins of one group are kept. By default a login is in no group. */
   readonly group?: string;
-  /** The caller in whose name it is made. It is logged out when that caller has left. Default: nobody. */
+  /** The caller in whose name the login is made, if any. The login ends when that caller has left. */
   readonly actsFor?: Login | undefined;
-  /** Called when its table has let go of the login. */
+  /** Called when the table has let go of the login. */
   readonly ended?: (() => void) | undefined;
   /** The server has refused what `prepare` gave. */
   refused?(): void;
-  /** `renewing` is the login, unless this is its first request. */
+  /** `renewing` is the login that is being renewed, and is absent for the first request. */
   prepare(renewing: ClientLogin | undefined): Promise<LoginRequest>;
 }
 
-/** A number that calls cite. */
+/** A login as the calls that cite its number see it. */
 export interface LoginHandle {
   readonly id: number;
   readonly open: boolean;
-  /** A call begins (1) or stops (-1) relying on it. */
+  /** A call begins (1) or stops (-1) relying on the login. */
   use(change: number): void;
-  /** The server no longer accepts it. Absent for the two logins that every connection has. */
+  /** The server no longer accepts the login. Absent for the two logins that every connection has. */
   refused?(): void;
 }
 
@@ -40,11 +40,11 @@ export interface LoginHolder {
   readonly runtime: Runtime;
   readonly peer: string;
   has(login: ClientLogin): boolean;
-  /** Sends a login, and gives how long the server says that it holds. */
+  /** Sends a login, and gives the time for which the server says that the login is valid. */
   ask(login: ClientLogin, fields: LoginRequest['fields'], renewing: boolean): Promise<number>;
-  /** No new call gets it. */
+  /** Keeps new calls from getting the login. */
   unlist(login: ClientLogin): void;
-  /** No call relies on it any more: it is logged out if it has retired, and may otherwise give up its place. */
+  /** No call relies on the login any more. A retired login is logged out, and any other may give up its place. */
   unused(login: ClientLogin): void;
 }
 
@@ -57,15 +57,15 @@ export function groupOf({ actsFor, group }: LoginSource): string | undefined {
   return actsFor?.hasDeparted ? DEPARTED : group;
 }
 
-/** A token or grant that the server has verified. It is renewed in band, but only for a call that relies on it. */
+/** A token or grant that the server has verified. The login is renewed in band, but only while a call relies on it. */
 export class ClientLogin implements LoginHandle {
   open = false;
   uses = 0;
   window: GrantWindow | undefined;
   readonly ready: Promise<void>;
-  /** Its group among the idle logins. */
+  /** The login's group among the idle logins. */
   group: string | undefined;
-  /** Its renewal fell due while no call relied on it, and is left to the next call. */
+  /** Whether the renewal fell due while no call relied on the login, and so is left to the next call. */
   #overdue = false;
   #retired = false;
   #sent = '';
@@ -91,7 +91,7 @@ export class ClientLogin implements LoginHandle {
     else if (this.#overdue) this.#renewInBackground();
   }
 
-  /** Takes no more calls, and is logged out when the last has ended. */
+  /** Keeps new calls off the login, which is logged out when its last call has ended. */
   retire(): void {
     this.open = false;
     this.#retired = true;
@@ -108,7 +108,7 @@ export class ClientLogin implements LoginHandle {
     return (this.#renewing ??= this.#send(true).finally(() => (this.#renewing = undefined)));
   }
 
-  /** Its table has let go of it. */
+  /** The table has let go of the login. */
   removed(): void {
     this.#cancelTimer?.();
     this.#forgetCaller?.();
@@ -126,7 +126,8 @@ export class ClientLogin implements LoginHandle {
     });
     this.#sent = text;
     this.window = window;
-    // A grant that was signed under a clock that was ahead seems to the server to last until that time comes.
+    // A grant that was signed under a fast clock seems to the server to last longer, so the client's clock also bounds
+    // it.
     this.#expiresAt = sentAt + Math.min(validForMs, (window?.notAfter ?? Infinity) - this.table.runtime.clock.now());
     this.#schedule(RENEW_AFTER_FRACTION);
   }
@@ -151,7 +152,7 @@ export class ClientLogin implements LoginHandle {
   #renewInBackground(): void {
     const { runtime } = this.table;
     this.#overdue = false;
-    // In case the renewal never ends.
+    // This timer looks at the login again at its expiry, in case the renewal never ends.
     this.#schedule(1);
     runtime
       .detached(() => this.renew())

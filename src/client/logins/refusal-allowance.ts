@@ -36,7 +36,7 @@ export class RefusalAllowance {
     });
   }
 
-  /** `'uncounted'`: the server holds it neither for nor against the connection. */
+  /** `'uncounted'` means that the server counts the answer neither for nor against the connection. */
   answered(outcome: 'accepted' | 'refused' | 'uncounted'): void {
     this.#unanswered--;
     if (outcome !== 'uncounted') this.#refusedInARow = outcome === 'refused' ? this.#refusedInARow + 1 : 0;

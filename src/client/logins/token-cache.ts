@@ -7,20 +7,23 @@ import { printable } from '../../support/text.js';
 import { withinTime } from '../../support/within-time.js';
 import type { BaseClientOptions, Settings } from '../options.js';
 
-// Sooner than a login is renewed, so that the renewal finds a new token.
+// A token goes stale sooner than its login is renewed, so that the renewal finds a new token.
 const FRESH_FRACTION = 0.6;
 const MIN_FETCH_GAP_MS = 100;
 const MAX_FETCH_GAP_MS = 5000;
 const SOURCE_TIMEOUT_MS = 10_000;
 
-/** The token of a client or a stub. It asks the source again before expiry, and keeps the old token while the source fails. */
+/**
+ * Holds the token of a client or a stub. The cache asks the source again before expiry, and keeps the old token while
+ * the source fails.
+ */
 export class TokenCache implements TokenHolder {
   readonly isFixed = false;
   readonly #source: () => string | Promise<string>;
   #current: TokenFacts | undefined;
   #problem: RemoteError | undefined;
   #refused = false;
-  /** Tokens in a row that were refused before they fell due. */
+  /** How many tokens in a row were refused before they fell due. */
   #refusals = 0;
   #staleAt = 0;
   #fetchedAt = -Infinity;
@@ -52,7 +55,9 @@ export class TokenCache implements TokenHolder {
     throw this.#problem!;
   }
 
-  /** A server has refused the token, so the source is asked at once; ever more slowly if that does not help. */
+  /**
+   * A server has refused the token, so the source is asked at once, and then ever more slowly if that does not help.
+   */
   refused(): void {
     if (this.#refused) return;
     this.#refused = true;

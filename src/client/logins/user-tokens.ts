@@ -7,12 +7,12 @@ import { TokenCache } from './token-cache.js';
 
 const MAX_CHARACTERS = 16 * 1024 * 1024;
 const MIN_WEIGHT = 1024;
-// A plan lasts no longer than this.
+// An unused token is forgotten after this long, since no plan lasts longer.
 const IDLE_MS = 60_000;
 
 class FixedToken implements TokenHolder {
   readonly isFixed = true;
-  /** On the clock's `elapsed` scale. */
+  /** Both times are on the clock's `elapsed` scale. */
   listedAt = 0;
   usedAt = 0;
   #facts: Promise<TokenFacts> | undefined;
@@ -32,7 +32,7 @@ class FixedToken implements TokenHolder {
 
 /** The tokens that a client's stubs were given. Stubs with the same holder share plans, which go when the holder goes. */
 export class UserTokens {
-  /** In the order of `listedAt`. */
+  /** The tokens, in the order of `listedAt`. */
   readonly #byText = new Map<string, FixedToken>();
   #characters = 0;
 
@@ -69,7 +69,10 @@ export class UserTokens {
     return token;
   }
 
-  /** A token that was used since it was listed goes to the back, which spares each request a change to the table. */
+  /**
+   * Moves a token that was used since it was listed to the back. Doing so here spares each request a change to the
+   * table.
+   */
   #makeRoom(now: number): void {
     for (const token of this.#byText.values()) {
       if (this.#characters <= MAX_CHARACTERS && now - token.listedAt < IDLE_MS) return;

@@ -6,11 +6,12 @@ import type { Endpoint } from '../../transport/endpoint.js';
 import { addressesOf } from '../../transport/node/addresses.js';
 import type { Resolver } from '../platform.js';
 
-// The system's resolver, which also knows the hosts file and search domains, does not tell a record's lifetime.
+// An answer is kept for a fixed time, since the system's resolver does not tell a record's lifetime. That resolver is
+// used because it also knows the hosts file and search domains.
 const FRESH_MS = 2000;
 const MAX_ADDRESSES = 1024;
 
-/** Follows the addresses of a host name. It asks only while its service is in use, and holds no timer. */
+/** Follows the addresses of a host name. The resolver asks only while its service is in use, and holds no timer. */
 export class DnsResolver implements Resolver {
   #endpoints: readonly Endpoint[];
   #answeredAt: number | undefined;
@@ -41,7 +42,8 @@ export class DnsResolver implements Resolver {
     try {
       this.#adopt((await addressesOf(this.endpoint)).slice(0, MAX_ADDRESSES));
     } catch (error) {
-      // The replicas may well outlast an outage of DNS. With no answer yet, dialling the name reports the fault.
+      // The last answer stays, since replicas may outlast an outage of DNS. With no answer yet, dialling the name
+      // reports the fault.
       const fields = { host: this.endpoint.host, error: printable(messageOf(error)) };
       this.logger.debug(fields, 'could not resolve a host name; keeping the last answer');
     }
@@ -51,7 +53,7 @@ export class DnsResolver implements Resolver {
   /** Keeps the endpoints that did not change, and with them all that the client has cached about them. */
   #adopt(addresses: readonly string[]): void {
     const known = new Map(this.#endpoints.map((each) => [each.address, each]));
-    // DNS servers shuffle their answers.
+    // DNS servers shuffle their answers, so a new order is no change.
     if (addresses.length === known.size && addresses.every((address) => known.has(address))) return;
     this.#endpoints = addresses.map((address) => known.get(address) ?? { ...this.endpoint, address });
   }

@@ -38,7 +38,7 @@ export function signedGrants(clock: Clock): Grants {
     loginSource(call, credential, actual, check) {
       const actingFor = credential.kind === 'delegated' && credential.caller;
       if (!actingFor && !actual.delegation) return undefined;
-      // Calls share a grant only if they would ask for the same one.
+      // Calls share a grant only if they would ask for the same grant.
       const terms = actual.delegation && [
         delegationPermissions(call.policy, actual).flat().map(numberOf),
         dependsOnTime(call.constraints) && call.constraints,
@@ -46,7 +46,8 @@ export function signedGrants(clock: Clock): Grants {
       ];
       const scopes = actual.delegationScopes ?? parentGrant(credential)?.scopes;
       return {
-        // By caller, so that one who makes a scope for each call displaces nobody else at a gateway.
+        // Logins are grouped by caller, so that a caller who makes a scope for each call displaces nobody else at a
+        // gateway.
         group: scopes?.length ? credential.principals.join('\n') : undefined,
         key: JSON.stringify([actingFor && numberOf(actingFor), call.terms.audience, terms]),
         actsFor: actingFor || undefined,
@@ -57,7 +58,7 @@ export function signedGrants(clock: Clock): Grants {
   };
 }
 
-/** Only a permission can make a grant last longer, and no constraint can: those may come from the delegate itself. */
+/** Only a permission can make a grant last longer. A constraint cannot, since it may come from the delegate itself. */
 function grantLifetimeMs(policy: ClientPolicy, offer: Offer): number {
   const longest = (possible: AuthenticationPermission[]): number =>
     Math.max(...possible.map(({ lifetimeMs = DEFAULT_GRANT_LIFETIME_MS }) => lifetimeMs));

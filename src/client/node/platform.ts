@@ -18,7 +18,8 @@ import { DnsResolver } from './dns-resolver.js';
 import { signedGrants } from './grants.js';
 
 const NOTHING = {};
-// By version of the trust and then of the identity, and shared by clients, since making one parses every root.
+// TLS contexts are kept by the version of the trust and then of the identity. Clients share them, since making a
+// context parses every root.
 const ordinaryContexts = new WeakMap<object, WeakMap<object, SecureContext>>();
 const hybridContexts: typeof ordinaryContexts = new WeakMap();
 

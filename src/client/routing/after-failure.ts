@@ -25,7 +25,7 @@ export type Decision =
   | 'renew-credential'
   /** The call tries its other candidates, without this credential at this endpoint. */
   | 'skip-credential'
-  /** The same, but only at this replica: a caller who is denied does not get to ask the others. */
+  /** Like `skip-credential`, but only at this replica, since a caller who is denied does not get to ask the others. */
   | 'stay-on-replica'
   /** The call tries its other candidates, without this address. */
   | 'skip-address'
@@ -35,12 +35,15 @@ export type Decision =
   | 'fail-over'
   /** No candidate is left, so the name is looked up again. */
   | 'look-up'
-  /** No candidate is left until an address's backoff ends, so the call waits for that. */
+  /** No candidate is left until an address's backoff ends, so the call waits until then. */
   | 'wait'
   /** The call would fail, but has `waitForReady`, so it backs off and then tries everything again. */
   | 'start-over';
 
-/** How often one call may take a decision. Each decision that is not listed uses up something that is finite. */
+/**
+ * How often one call may take a decision. A decision that is not listed needs no budget, since it uses up something
+ * finite.
+ */
 export const BUDGETS = { repeat: 2, resend: 5, reconnect: 5, redial: 3, replan: 20, 'look-up': 3 } as const;
 
 /** How often a call has taken each decision. */
@@ -50,7 +53,7 @@ export type Spent = Partial<Record<Decision, number>>;
 export interface PickFailure {
   readonly stage: 'pick';
   readonly failure: Failure;
-  /** The target has a name to look up, and the call has not yet done so for this code and this list of replicas. */
+  /** The target has a name, which the call has not yet looked up for this code and this list of replicas. */
   readonly canLookUp: boolean;
   /** An address's backoff ends soon enough to wait for. */
   readonly canWait: boolean;
@@ -66,11 +69,11 @@ export interface ConnectFailure {
   readonly isService: boolean;
   /** The pool has put the address into backoff for this very failure. */
   readonly addressFailed: boolean;
-  /** How long the address stays in backoff. `Infinity` if it is in none. */
+  /** How long the address stays in backoff. `Infinity` if the address is not in backoff. */
   readonly backoffMs: number;
 }
 
-/** The subchannel opened, but it or its plan no longer held when the call's turn came. */
+/** The subchannel opened, but the subchannel or its plan no longer held when the call's turn came. */
 export interface StaleFailure {
   readonly stage: 'stale';
   readonly failure: Failure;
@@ -101,7 +104,7 @@ export type FailedAttempt = PickFailure | ConnectFailure | StaleFailure | SendFa
 
 /** What holds for all the attempts of a call. */
 export interface CallPolicy {
-  /** The option, or for a keyed call that may have run, whether it can still be repeated. */
+  /** The `waitForReady` option. For a keyed call that may have run, this is whether the call can still be repeated. */
   readonly waitForReady: boolean;
   /** The call is to a service or a name, so an object that is missing now may appear. */
   readonly isNamed: boolean;
@@ -179,7 +182,7 @@ function afterSend(attempt: SendFailure, spent: Spent): Decision {
   return isReplicasOwn(failure) && attempt.canFailOver ? 'fail-over' : 'fail';
 }
 
-/** No call is sent twice unless this holds. */
+/** No call is sent twice unless this function allows it. */
 function isSafeToSendAgain({ failure, consumed, repeatable, keyed }: SendFailure): boolean {
   const { code, reason, outcome, thrown } = failure;
   const isFinal = thrown || code === 'CANCELLED' || code === 'DEADLINE_EXCEEDED' || reason === 'answer-lost';
@@ -188,7 +191,7 @@ function isSafeToSendAgain({ failure, consumed, repeatable, keyed }: SendFailure
   return !consumed && (outcome === 'not-run' || (wasCutOff && repeatable));
 }
 
-/** Whether waiting could help. No refusal of the caller is among these, and `callsPerSecond` is not. */
+/** Whether waiting could help. Waiting is never the answer to a refusal of the caller, or to `callsPerSecond`. */
 function mayPass({ code, reason }: Failure, { isNamed }: CallPolicy): boolean {
   if (code === 'NO_SUCH_OBJECT') return isNamed;
   if (reason === 'other-store' || reason === 'key-expired') return false;
@@ -200,7 +203,7 @@ export function isReplicasOwn({ reason, outcome, thrown }: Failure): boolean {
   return outcome === 'not-run' && !thrown && REPLICAS_OWN.includes(reason);
 }
 
-/** Whether admission turned the call away for who it came from, or for how it came. */
+/** Whether admission turned the call away because of its caller, or of the way in which it was sent. */
 export function refusesCredential({ code, outcome, thrown }: Failure): boolean {
   return outcome === 'not-run' && !thrown && CREDENTIAL_REFUSED.includes(code);
 }

@@ -15,7 +15,9 @@ export type AttemptFailure = { readonly cause?: unknown } & (
   | ((ConnectFailure | SendFailure) & { readonly replica: Replica; readonly candidate: Candidate })
 );
 
-/** What one call remembers of its attempts. It notes each failure, and gathers the facts for `afterFailure`. */
+/**
+ * What one call remembers of its attempts. The history notes each failure, and gathers the facts for `afterFailure`.
+ */
 export class AttemptHistory {
   spent: Spent = {};
   /** The keys of the candidates whose credential has been renewed. */
@@ -32,13 +34,15 @@ export class AttemptHistory {
     private readonly call: OutgoingCall,
   ) {}
 
-  /** Gives the call fresh budgets, and keeps count of how often it has done so. */
+  /** Gives the call fresh budgets, but keeps the count of how often the call has started over. */
   startOver(): void {
     this.spent = { 'start-over': this.spent['start-over'] };
     this.lastLookUp = undefined;
   }
 
-  /** A later failure alone would suggest that a call which may have run never got through. */
+  /**
+   * Mentions the sending that may have run, since a later failure alone would suggest that the call never got through.
+   */
   withFirstSending(failure: Failure): Failure {
     const first = this.#inDoubt;
     if (!first || first.failure === failure || failure.thrown) return failure;
@@ -58,7 +62,8 @@ export class AttemptHistory {
     const hasLookedUp =
       this.lastLookUp?.references === stub.target.references() && this.lastLookUp.code === failure.code;
     const canLookUp = stub.target.refresh !== undefined && !hasLookedUp;
-    // Only a Retry-After makes a backoff longer than this, and a call that would not see its end fails at once.
+    // Only a Retry-After makes a backoff exceed `maxBackoffMs`. A call whose deadline comes before the end fails at
+    // once.
     const canWait = backoffEnd !== undefined && backoffEnd <= Math.max(deadline, clock.elapsed() + maxBackoffMs);
     this.lastFailure = failure;
     return { stage: 'pick', failure, canLookUp, canWait, retryAt: canWait ? backoffEnd : undefined };

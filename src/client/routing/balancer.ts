@@ -1,4 +1,4 @@
-// Which replica a call goes to. Nothing here is used for a target with a single replica.
+// This file decides which replica a call goes to. Nothing here is used for a target with a single replica.
 import type { Reference } from '../../references/reference.js';
 import { backoffMs } from '../../support/backoff.js';
 import type { Clock } from '../../support/clock.js';
@@ -34,7 +34,9 @@ export interface Sending {
   readonly deadline: number;
 }
 
-/** After this long without a word, a replica may be hanging. RFC 8305 advises the same for the addresses of a host. */
+/**
+ * A replica that has been silent for this long may be hanging. RFC 8305 advises the same delay for a host's addresses.
+ */
 export const SILENT_AFTER_MS = 250;
 const FAULTS_TO_SET_ASIDE = 3;
 const FIRST_REST_MS = 1000;
@@ -42,9 +44,10 @@ const LONGEST_REST_MS = 30_000;
 // Times that differ by less than this factor and this margin count as equal, so that noise moves no calls.
 const SLOWER_FACTOR = 2;
 const SLOWER_MARGIN_MS = 2;
-// A slow replica gets a call after this many of its own times to answer, so that its recovery is noticed.
+// A slow replica gets a call after this multiple of its own answering time, so that its recovery is noticed.
 const RETEST_FACTOR = 20;
-// More than the third that one broken replica of three needs, and less than half.
+// This share of calls may be retried. It exceeds the third that one broken replica of three needs, and is less than
+// half.
 const RETRIES_PER_CALL = 0.4;
 const SPARE_RETRIES = 5;
 const MAX_TIMED_METHODS = 256;
@@ -58,21 +61,21 @@ export class ReplicaHealth {
   inFlight = 0;
   /** The connection that was used last. */
   connection: ReplicaConnection | undefined;
-  /** It has turned a call away, and has answered none since. */
+  /** Whether the replica has turned a call away, and has answered none since. */
   isRefusing = false;
-  /** Timeouts and refusals since its last answer. */
+  /** The timeouts and refusals since the replica's last answer. */
   faults = 0;
   answeredAt = -Infinity;
   firstFaultAt = -Infinity;
   lastFaultAt = -Infinity;
-  /** How often it has been set aside since its last answer. */
+  /** How often the replica has been set aside since its last answer. */
   rests = 0;
   restsUntil = 0;
   #isSilent = false;
 
   rank(now: number): number {
     if (this.#isSilent) return Rank.SILENT;
-    // After its rest it gets one call at a time, until it answers.
+    // After its rest, the replica gets one call at a time until it answers.
     if (this.rests > 0 && (now < this.restsUntil || this.inFlight > 0)) return Rank.SET_ASIDE;
     return this.isNotReady ? Rank.NOT_READY : Rank.GOOD;
   }
@@ -110,7 +113,7 @@ export class MethodLoad {
     readonly method: string,
   ) {}
 
-  /** Until there are three times, `shortestMs` is NaN and so compares with nothing. */
+  /** Until there are three times, `shortestMs` is NaN, so every comparison with it is false. */
   took(ms: number): void {
     this.shortestMs = Math.min(ms, this.#lastMs, this.#beforeLastMs);
     this.longestMs = Math.max(ms, this.#lastMs || 0, this.#beforeLastMs || 0);
@@ -140,7 +143,7 @@ export class RetryBudget {
     return this.#retries >= 1;
   }
 
-  /** Good times save up no more than the calls under way could use. */
+  /** Each call earns part of a retry, but no more is saved up than the calls under way could use. */
   callBegan(): void {
     this.#retries = Math.min(this.#retries + RETRIES_PER_CALL, SPARE_RETRIES + ++this.#openCalls);
   }
@@ -157,7 +160,10 @@ export class RetryBudget {
 /** Spreads all of a client's calls to one service, or to one name, over its replicas. */
 export class Balancer {
   readonly budget = new RetryBudget();
-  /** For calls that move on from their first replica. The first picks of other calls do not shift for them. */
+  /**
+   * Calls that move on from their first replica have their own cursor, so they do not shift the first picks of other
+   * calls.
+   */
   readonly retryCursor: Cursor = { turn: firstTurn() };
   #replicas = new Map<string, ReplicaHealth>();
 
@@ -176,7 +182,10 @@ export class Balancer {
     });
   }
 
-  /** The index of the less busy of two replicas: the one whose turn it is, and another at random. -1 if none is left. */
+  /**
+   * Gives the index of the less busy of two replicas: the replica whose turn it is, and another at random. Gives -1 if
+   * no replica is left.
+   */
   pick(loads: readonly MethodLoad[], cursor: Cursor, isLeftOut?: (index: number) => boolean): number {
     const now = this.clock.elapsed();
     const count = loads.length;
@@ -197,7 +206,7 @@ export class Balancer {
       const index = (inTurn + 1 + ((offset + step) % (count - 1))) % count;
       const rival = loads[index]!;
       const { health } = rival;
-      // A replica that is down or refuses has no calls in flight, and must not attract more for that.
+      // A replica that is down or refusing has no calls in flight, which must not make it attract more.
       if (!health.connection?.usable || health.isRefusing || health.rank(now) > rank || isLeftOut?.(index)) continue;
       const first = loads[inTurn]!;
       return rival.busynessBeside(first, now) < first.busynessBeside(rival, now) ? index : inTurn;

@@ -9,7 +9,9 @@ import type { Replica } from './route.js';
 
 const MAX_PLAIN_METHODS = 1024;
 
-/** The key of one `once` call. Until a sending may have run, each gets a new key. From then on all repeat that key. */
+/**
+ * The key of one `once` call. Each sending gets a new key until a sending may have run. Later sendings repeat that key.
+ */
 export class CallKey {
   /** The key of the latest sending, if it had one. */
   #sent: OnceKey | undefined;
@@ -17,7 +19,7 @@ export class CallKey {
   #pinned: OnceKey | undefined;
   /** When the key was made, on the clock's `elapsed` scale. */
   #madeAt = 0;
-  /** The credential that the call goes under. Under another, the server would look for another record. */
+  /** The credential that the call goes under. Under another credential, the server would look for another record. */
   #credential: Candidate['credential'] | undefined;
 
   constructor(private readonly call: OutgoingCall) {}
@@ -37,7 +39,10 @@ export class CallKey {
     return this.isInDoubt && this.call.runtime.clock.elapsed() < this.#madeAt + REPEAT_WINDOW_MS;
   }
 
-  /** A keyed call takes the best credential, and never another. A missing token may have been the best. */
+  /**
+   * A keyed call takes only the best credential. If the token source has failed, the token may have been the best, so
+   * none will do.
+   */
   mayUse({ candidates, tokenProblem }: Plan, { credential }: Candidate): boolean {
     if (tokenProblem) return false;
     const own = (this.#credential ??= candidates[0]!.credential);
@@ -52,7 +57,7 @@ export class CallKey {
     return keys || this.call.stub.options.idempotencyKey === undefined ? undefined : NOT_ONCE;
   }
 
-  /** The key for a sending that leaves now. With none, the call runs at most once, as any other does. */
+  /** Gives the key for a sending that leaves now. Without a key, the call runs at most once, as any other call does. */
   keyOn({ keys }: ClientConnection, { reference }: Replica, now: number, timeoutMs: number): OnceKey | undefined {
     const { stub, method, mayHaveRun } = this.call;
     const { idempotencyKey } = stub.options;
@@ -63,7 +68,7 @@ export class CallKey {
     return (this.#sent = isPlain ? undefined : keys.automaticKey(now, timeoutMs));
   }
 
-  /** Takes in how the latest sending failed. Returns whether the call should go to the same server without a key. */
+  /** Notes how the latest sending failed. Returns whether the call should go to the same server without a key. */
   failed({ outcome, reason, thrown }: Failure, connection: ClientConnection, { reference }: Replica): boolean {
     const { call } = this;
     const sent = this.#sent;

@@ -19,14 +19,14 @@ export type PickResult =
   /** Nothing can be tried now. At `retryAt`, an address's backoff ends. */
   | { readonly kind: 'exhausted'; readonly failure: Failure; readonly retryAt: number | undefined };
 
-/** A candidate, with the plan that it is from and the replica that it leads to. */
+/** A candidate, with its plan and the replica that it leads to. */
 interface Selection {
   readonly replica: Replica;
   readonly plan: Plan;
   readonly candidate: Candidate;
 }
 
-/** What a search through the replicas has passed by. */
+/** The failures, and the candidates in backoff, that a search through the replicas has met. */
 interface Search {
   readonly failures: Failure[];
   readonly inBackoff: Selection[];
@@ -34,7 +34,10 @@ interface Search {
 
 const NO_WAY: Failure = { code: 'UNAVAILABLE', reason: undefined, message: 'no attempt is left', outcome: 'not-run' };
 
-/** Finds one call a subchannel: it selects a replica, has the call planned there, and opens the best candidate. */
+/**
+ * Finds a subchannel for one call. The picker selects a replica, has the call planned there, and opens the best
+ * candidate.
+ */
 export class Picker {
   /** Why each replica, address or candidate's key has been ruled out. */
   readonly #skipped = new Map<Replica | string, Failure>();
@@ -168,7 +171,7 @@ export class Picker {
     return undefined;
   }
 
-  /** Every candidate that is left has failed to connect lately. */
+  /** Selects a candidate when all that are left have failed to connect lately. */
   #selectInBackoff({ inBackoff, failures }: Search): Selection | PickResult {
     const { pool, settings } = this.routing;
     let soonest: { address: string; retryAt: number } | undefined;
@@ -186,7 +189,7 @@ export class Picker {
     return { kind: 'exhausted', failure: summaryOf(failures), retryAt: soonest?.retryAt };
   }
 
-  /** An open connection to another endpoint is reused if it does just as well, under the same identity. */
+  /** Reuses an open connection to another endpoint, if that endpoint does just as well under the same identity. */
   #orConnected({ candidates }: Plan, best: Candidate): Candidate {
     const { pool } = this.routing;
     if (pool.find(best)) return best;
@@ -195,7 +198,10 @@ export class Picker {
     return candidates.find((other) => isAsGood(other) && this.#isAhead(other) && pool.find(other)) ?? best;
   }
 
-  /** Past a required connect deadline it rejects. Past a preferred one it gives nothing, if another endpoint is left. */
+  /**
+   * Rejects after a required connect deadline. After a preferred deadline it gives nothing, if another endpoint is
+   * left.
+   */
   #inTime(selection: Selection, opening: Promise<Subchannel>): Promise<Subchannel | undefined> {
     const { candidate } = selection;
     const { clock } = this.routing.settings;
@@ -216,7 +222,10 @@ export class Picker {
     });
   }
 
-  /** A replica may hang, or its address belong to nothing. The opening goes on while the next replica is tried. */
+  /**
+   * Gives nothing if the replica stays silent, since it may be hanging or gone. The opening goes on while the next
+   * replica is tried.
+   */
   #unlessSilent({ replica, candidate }: Selection, opening: Promise<Subchannel | undefined>): typeof opening {
     const { pool, settings } = this.routing;
     const health = replica.load?.health;
@@ -240,7 +249,7 @@ export class Picker {
     });
   }
 
-  /** The balancer learns from a new connection that its server is not ready, and then picks again. */
+  /** Tells the balancer if a new connection shows that its server is not ready, so that the balancer picks again. */
   #leaveIfNotReady({ load }: Replica, { connection }: Subchannel): boolean {
     if (!load || connection.serverIsReady || !connection.usable) return false;
     load.health.connection = connection;
@@ -287,9 +296,9 @@ export class Picker {
   }
 }
 
-/** The failure of the best candidate, with a word on the others. */
+/** Gives the failure of the best candidate, with the messages of a few others added. */
 function summaryOf(failures: Failure[]): Failure {
-  // A replica with another store was never a candidate for a repeat, so it speaks only if all of them have another.
+  // A replica with another store could never take a repeat, so its failure comes first only if there is no other kind.
   const first = failures.find(({ reason }) => reason !== 'other-store') ?? failures[0] ?? NO_WAY;
   const others = [...new Set([first, ...failures].map(({ message }) => message))].slice(1, 4);
   return others.length === 0 ? first : { ...first, message: `${first.message} (other attempts: ${others.join('; ')})` };

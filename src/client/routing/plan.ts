@@ -40,7 +40,7 @@ export interface Candidate extends ConnectionSpec {
   readonly attempt: Attempt;
   readonly credential: Credential;
   readonly context: OfferContext;
-  /** Equal for the same candidate in a later plan. */
+  /** The key stays the same for the same candidate in a later plan. */
   readonly key: string;
 }
 
@@ -48,15 +48,15 @@ export interface Candidate extends ConnectionSpec {
 export interface Plan {
   readonly context: SecureCallContext;
   readonly candidates: readonly Candidate[];
-  /** The planner's epoch when it was made. */
+  /** The planner's epoch when the plan was made. */
   readonly epoch: number;
-  /** On the clock's `elapsed` scale. */
+  /** When the plan goes stale, on the clock's `elapsed` scale. */
   readonly validUntil: number;
   /** Why there is no token among the candidates. */
   readonly tokenProblem: RemoteError | undefined;
 }
 
-/** A plan that later calls reuse, from the moment when its making begins. */
+/** A plan that later calls reuse, even while it is still being made. */
 export interface CachedPlan {
   readonly promise: Promise<Plan>;
   readonly epoch: number;
@@ -87,7 +87,7 @@ export class Planner {
     }
   }
 
-  /** The replica's last plan while that holds, and otherwise a new plan. */
+  /** Gives the replica's last plan while that plan is valid, and otherwise a new plan. */
   planFor(
     replica: ReplicaHints & { plan: CachedPlan | undefined },
     stub: StubState,
@@ -105,7 +105,7 @@ export class Planner {
     return promise;
   }
 
-  /** With several replicas, a balancer picks among them. */
+  /** Negotiates a plan. Several replicas are not ranked, since a balancer picks among them. */
   async plan({ target, terms }: StubState, ambient: ConstraintSet, replicas: readonly ReplicaHints[]): Promise<Plan> {
     const { settings } = this;
     const { platform, clock } = settings;
@@ -130,7 +130,8 @@ export class Planner {
         credentials.flatMap((credential) =>
           offersOf(context, endpoint, credential, now).map((offer) => {
             const { label, delegation, delegationScopes, postQuantum = false } = offer;
-            // The handshake is no part of it: a credential that is refused over one would be over the other too.
+            // The key leaves out the handshake, since a credential that is refused over one handshake would be refused
+            // over the other.
             const key = [
               reference.object,
               label,
@@ -158,7 +159,7 @@ export class Planner {
   }
 }
 
-// A server may not know the address at which others reach it, but the address that has worked is right.
+// The address that has worked comes first, since a server may not know the address at which others reach it.
 function endpointsOf(target: Target, { server, endpoints }: Reference): readonly Endpoint[] {
   const inUse = target.reachedAt.get(server);
   return inUse ? [inUse, ...endpoints.filter(({ url }) => url !== inUse.url)] : endpoints;
@@ -184,7 +185,7 @@ function offersOf(context: OfferContext, endpoint: Endpoint, credential: Credent
   };
   const delegation = widestGrant(context, credential, plain, now);
   const offers = [plain, ...(delegation ? byScope(context, credential, { ...plain, delegation }) : [])];
-  // It takes a connection of its own, so it is offered only to a call that asks for it.
+  // The post-quantum handshake takes a connection of its own, so it is offered only to a call that asks for it.
   if (endpoint.tls && asksForPostQuantum(context.constraints) && context.platform.hasPostQuantum()) {
     offers.push(...offers.map((offer) => ({ ...offer, postQuantum: true })));
   }
@@ -194,7 +195,10 @@ function offersOf(context: OfferContext, endpoint: Endpoint, credential: Credent
   });
 }
 
-/** Token exchange has no scopes. A server may refuse a scoped grant, so a mere preference leaves one to fall back on. */
+/**
+ * Token exchange has no scopes. A server may refuse a scoped grant, so a scope that is only preferred leaves an offer
+ * without it to fall back on.
+ */
 function byScope({ constraints: { require, prefer } }: OfferContext, credential: Credential, offer: Offer): Offer[] {
   const addingNone = { ...offer, delegationScopes: parentGrant(credential)?.scopes ?? [] };
   if (credential.kind === 'token') return [[...require, ...prefer].some(isScope) ? addingNone : offer];

@@ -1,4 +1,4 @@
-// What a client remembers from one call to the next.
+// This file holds what a client remembers from one call to the next.
 import type { OutgoingCall } from '../../calls/outgoing-call.js';
 import { NO_CONSTRAINTS, type ConstraintSet } from '../../constraints/sourced.js';
 import { hintsToJSON } from '../../exports/hints.js';
@@ -22,7 +22,7 @@ export interface Routing {
   readonly pool: Pool;
   /** Calls that have no subchannel yet. */
   readonly waiting: Set<OutgoingCall>;
-  /** By the target's `replicaSet`. */
+  /** The balancers, by the target's `replicaSet`. */
   readonly balancers: Map<string, Balancer>;
   readonly fallbackWarnings: FallbackWarnings;
   learnHints(stub: StubState, route: Route, call: OutgoingCall): Promise<void>;
@@ -33,11 +33,11 @@ export interface ReadySubchannel {
   readonly subchannel: Subchannel;
   readonly candidate: Candidate;
   readonly plan: Plan;
-  /** On the clock's `elapsed` scale. */
+  /** When the subchannel must be negotiated again, on the clock's `elapsed` scale. */
   readonly until: number;
 }
 
-/** How one method is called on one replica. It keeps the plan, and the subchannel that works. */
+/** How one method is called on one replica: the plan, and the subchannel that works. */
 export class Replica implements ReplicaHints {
   hints: Hints | undefined;
   exchange: readonly string[];
@@ -73,7 +73,7 @@ export class Replica implements ReplicaHints {
 export class Route implements Cursor {
   /** Set while there are several replicas. */
   balancer: Balancer | undefined;
-  /** The request for a service's hints that its calls are waiting for. */
+  /** The request for a service's hints that the route's calls are waiting for. */
   learning: Promise<void> | undefined;
   #references: readonly Reference[] | undefined;
   #replicas: readonly Replica[] = [];
@@ -86,7 +86,7 @@ export class Route implements Cursor {
     readonly order: SendOrder,
   ) {}
 
-  /** One for each replica. */
+  /** Gives a `Replica` for each of the target's references. */
   replicas({ target }: StubState, routing: Routing): readonly Replica[] {
     const references = target.references();
     if (references !== this.#references) {

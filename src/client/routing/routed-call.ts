@@ -21,10 +21,10 @@ import { discardCredential, isUsable } from './subchannel.js';
 // After this long, a better candidate that was refused is tried again.
 const FALLBACK_MS = 5000;
 const FIRST_BACKOFF_MS = 50;
-// A client answers to no admission of its own.
+// A client's own calls depend on no admitted caller, so they never lapse.
 const UNCONDITIONAL: CallerStanding = { peerPrincipals: [], problem: () => undefined };
 
-/** A client's call. It takes the subchannel that is ready, and otherwise makes one attempt after another. */
+/** A client's call, which takes the subchannel that is ready, and otherwise makes one attempt after another. */
 export class RoutedCall extends OutgoingCall {
   readonly standing = UNCONDITIONAL;
   protected readonly outer = CALLBACK_DEFAULTS;
@@ -34,7 +34,7 @@ export class RoutedCall extends OutgoingCall {
   #ready: ReadySubchannel | undefined;
   /** Only a `once` call has a key. */
   #key: CallKey | undefined;
-  // Only a call with several replicas has these.
+  // Only a call with several replicas has these two fields.
   #budget: RetryBudget | undefined;
   #sending: Sending | undefined;
   // A call that takes the ready subchannel and succeeds needs none of these.
@@ -83,7 +83,7 @@ export class RoutedCall extends OutgoingCall {
     void this.#attemptUntilSent(undefined);
   }
 
-  /** The attempt loop. It ends when the call has been sent or has failed, and `failed` enters it again. */
+  /** Makes attempts until the call has been sent or has failed. `failed` enters this loop again. */
   async #attemptUntilSent(failed: AttemptFailure | undefined): Promise<void> {
     const history = this.#history;
     const { options, target } = this.stub;
@@ -139,7 +139,7 @@ export class RoutedCall extends OutgoingCall {
     return undefined;
   }
 
-  /** Gives a promise if the next attempt has to wait. */
+  /** Acts on a decision. Gives a promise if the next attempt has to wait. */
   #apply(decision: Decision, failed: AttemptFailure): Promise<void> | undefined {
     const picker = this.#picker;
     const { renewed, renegotiated } = this.#history;
@@ -278,7 +278,7 @@ export class RoutedCall extends OutgoingCall {
     const { maxCalls } = settings.limits;
     if (pool.isClosed) throw errorOf(CLIENT_CLOSED);
     if (waiting.has(this)) return;
-    // The calls that fill the queue may be waiting for the probe.
+    // A probe may pass the limit, since the calls that fill the queue may be waiting for the probe.
     if (waiting.size >= maxCalls && !this.stub.target.isProbe)
       throw overLimit('maxCalls', maxCalls, 'too many calls are waiting to connect');
     waiting.add(this);
@@ -289,7 +289,10 @@ export class RoutedCall extends OutgoingCall {
     this.routing.waiting.delete(this);
   }
 
-  /** Constraints, credentials or permissions may have changed since the plan was made, and the connection ended. */
+  /**
+   * Since the plan was made, constraints, credentials or permissions may have changed, or the connection may have
+   * ended.
+   */
   #isCurrent({ plan, subchannel }: ReadySubchannel): boolean {
     return plan.epoch === this.routing.planner.epoch && isUsable(subchannel);
   }
@@ -324,7 +327,7 @@ export class RoutedCall extends OutgoingCall {
     ready.subchannel.login.use(1);
     this.observer?.headedFor(ready.candidate.endpoint);
     this.credential = ready.candidate.credential;
-    // Any replica can tell its hints, so that says nothing of how it serves calls.
+    // The balancer ignores a probe, since a replica that can tell its hints may still serve calls badly.
     if (replica.load && !this.stub.target.isProbe)
       this.#sending = this.#route.balancer?.sent(replica.load, ready.subchannel.connection, this.deadline);
     this.#replica = replica;
@@ -338,7 +341,7 @@ export class RoutedCall extends OutgoingCall {
     if (!metadata && last?.timeoutMs === timeoutMs && last.key?.until === key?.until) return last.bytes;
     const bytes = this.head(ready.subchannel.login.id, replica.reference.object, timeoutMs, key);
     if (metadata || last || key?.key !== undefined) return bytes;
-    // A copy, since the encoder cuts its output from a large buffer.
+    // The bytes are copied, since the encoder cuts its output from a large buffer.
     return (replica.head = { bytes: new Uint8Array(bytes), ready, timeoutMs, key }).bytes;
   }
 

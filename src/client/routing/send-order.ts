@@ -1,11 +1,11 @@
-/** A call's place among those of its stub that have not been sent yet. */
+/** A call's place among the calls of its stub that have not been sent yet. */
 export interface Place {
-  /** Resolves when all before it have left. */
+  /** Resolves when all earlier calls have left. */
   readonly turn: Promise<void> | undefined;
   leave(): void;
 }
 
-/** Keeps a call that could go at once from overtaking an earlier one of its stub that is still connecting. */
+/** Keeps a call that could go at once from overtaking an earlier call of its stub that is still connecting. */
 export class SendOrder {
   #last: Promise<void> | undefined;
 

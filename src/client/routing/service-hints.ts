@@ -7,7 +7,8 @@ import { DESCRIBE_METHOD } from '../../wire/protocol.js';
 import type { Route, Routing } from './route.js';
 import { RoutedCall } from './routed-call.js';
 
-// As long as a plan lasts. A new preference causes no refusal, so nothing else would tell of it.
+// Hints last as long as a plan. They must be fetched again, since a new preference causes no refusal that would tell of
+// it.
 const HINTS_LIFETIME_MS = 60_000;
 const REFRESH_TIMEOUT_MS = 5000;
 const ASK_ANOTHER_AFTER_MS = 500;
@@ -45,7 +46,10 @@ export async function learnHints(
     });
 }
 
-/** A replica that hangs must not keep calls from the others, so a slow request is joined by one to the next replica. */
+/**
+ * Fetches the hints. A slow request is joined by a request to the next replica, so that a replica which hangs holds up
+ * no call.
+ */
 async function ask(
   routing: Routing,
   stub: StubState,
@@ -76,7 +80,9 @@ async function ask(
   }
 }
 
-/** A request for hints. Its failure is reported as that of the call that waits for it, which has not been sent. */
+/**
+ * A request for hints. A failure is reported for the call that waits for the hints, and that call has not been sent.
+ */
 class Probe extends RoutedCall {
   error: RemoteError | undefined;
 

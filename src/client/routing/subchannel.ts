@@ -21,14 +21,14 @@ export interface Subchannel {
   readonly login: LoginHandle;
   /** The attempt as it turned out, now that the server's names are known. */
   readonly confirmed: Attempt;
-  /** It is for an object that came over this connection. */
+  /** Whether the subchannel is for an object that came over this connection. */
   readonly isHome: boolean;
 }
 
 const builtIn = (id: number): LoginHandle => ({ id, open: true, use: () => undefined });
 const NO_LOGIN = builtIn(ANONYMOUS_LOGIN);
 const CERTIFICATE = builtIn(CERTIFICATE_LOGIN);
-// Well inside the server's tolerance, with the second for which a plan with time constraints is kept.
+// This stays well inside the server's tolerance, even with the second for which a plan with time constraints is kept.
 const WINDOW_TOLERANCE_MS = 2000;
 
 export function isUsable({ connection, login, isHome }: Subchannel): boolean {
@@ -90,11 +90,12 @@ async function open(candidate: Candidate, pool: Pool): Promise<Subchannel> {
   }
 }
 
-/** The candidate's connection, with no login on it yet. */
+/** Gives the candidate's connection, without logging in. */
 export async function connectionFor(candidate: Candidate, pool: Pool): Promise<ClientConnection> {
   const { attempt, credential, context } = candidate;
   if (credential.identity && !pool.find(candidate) && isForSomeServersOnly(context.policy, credential, attempt.offer)) {
-    // TLS shows the client's certificate before the server's names can be judged, so it looks first without one.
+    // TLS shows the client's certificate before the server's names can be judged, so the client first connects without
+    // one.
     const probe = await pool.obtain({ ...candidate, credential: ANONYMOUS }).catch((error: RemoteError) => {
       if (error.code !== 'UNAUTHENTICATED') throw error;
     });
@@ -104,7 +105,7 @@ export async function connectionFor(candidate: Candidate, pool: Pool): Promise<C
 }
 
 function principalsSeen({ credential, endpoint }: Candidate, { welcome }: ClientConnection): readonly string[] {
-  // A stub's token does without a certificate for which the server has not asked.
+  // A stub's token can go without the certificate if the server has not asked for a certificate.
   if (credential.kind === 'token' && credential.via && welcome.client.length === 0) return credential.principals;
   const shown = credential.identity?.principals;
   const accepted = shown ? namesAccepted(shown, welcome.client) : welcome.client;
