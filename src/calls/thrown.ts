@@ -1,7 +1,7 @@
 import { messageOf, RemoteError } from '../errors.js';
 import { shared } from '../support/copies.js';
 import type { Logger } from '../support/logger.js';
-import { dropPromise } from '../support/maybe-async.js';
+import { dropPromise, isThenable } from '../support/maybe-async.js';
 import { printable } from '../support/text.js';
 import { errorOf, failureOf, type Failure } from '../wire/failure.js';
 import { asError, callFacts, isDeclared } from '../wire/values/error-value.js';
@@ -50,12 +50,13 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
   const internal: Failure = {
     code: 'INTERNAL',
     reason: undefined,
-    message: 'the method failed',
+    message: started ? 'the method failed' : 'the call failed before its method ran',
     outcome,
     thrown: true,
   };
   try {
     const masked = isRefusal(thrown) ? undefined : dropPromise(runtime.maskError?.(thrown));
+    if (isThenable(masked)) throw new TypeError('maskError must not be async');
     if (values.strict && masked == null && !isDeclared(thrown, values.errors)) {
       const source = fromAround.has(thrown as object) ? 'around' : 'a method';
       logThrown(thrown, runtime.logger, `${source} threw an error that its contract does not list`);
@@ -72,7 +73,8 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
     const unsure = outcome === 'ran' && error.outcome === 'unknown';
     return { failure: { ...failureOf(error, unsure ? 'unknown' : outcome), thrown: true } };
   } catch (error) {
-    runtime.logger.error({ error: printable(messageOf(error)) }, 'an error could not be masked or described');
+    const fields = { error: printable(messageOf(error)), thrown: printable(messageOf(thrown)) };
+    runtime.logger.error(fields, 'an error could not be masked or described');
     return { failure: internal };
   }
 }

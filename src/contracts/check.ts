@@ -4,7 +4,7 @@ import { RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
 import type { Contract, ValueSpec } from '../exports/contract.js';
 import type { StandardResult } from '../exports/standard-schema.js';
-import { abandon } from '../references/attachments.js';
+import { abandon, holdErrorsIn, holdErrorsInDropped } from '../references/attachments.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import type { Invoker } from '../references/stub-state.js';
 import { findRef, stubFor } from '../references/stub.js';
@@ -56,7 +56,9 @@ export function checkResult(
   what: string,
   logger: Logger,
 ): MaybeAsync<unknown> {
-  return spec && hold(spec, result, what, 'outgoing', logger);
+  if (spec) return hold(spec, result, what, 'outgoing', logger);
+  if (result) holdErrorsIn(result);
+  return undefined;
 }
 
 /** Gives the checked value, or throws. */
@@ -129,7 +131,10 @@ function fitted(
   logger: Logger,
 ): MaybeAsync<unknown> {
   if (isThenable(result)) return result.then((settled) => fitted(settled, given, what, direction, logger));
-  if (!result.issues) return result.value;
+  if (!result.issues) {
+    if (direction === 'outgoing') holdErrorsInDropped(given, result.value);
+    return result.value;
+  }
   const issues = issuesOf(result.issues, given);
   const message = `${what} does not fit the contract`;
   if (direction === 'outgoing') {

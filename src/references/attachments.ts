@@ -4,6 +4,7 @@ import { ByReference } from '../exports/by-reference.js';
 import { closeSource, holdErrors } from '../support/dispose.js';
 import { dropPromise, guarded } from '../support/maybe-async.js';
 import type { Logger } from '../support/logger.js';
+import { isPlainObject } from '../support/options.js';
 import { printable } from '../support/text.js';
 import { isStream } from '../wire/values/is-stream.js';
 import { isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
@@ -23,6 +24,17 @@ export function isAttachment(value: object): boolean {
 /** Keeps the errors of the streams in a value that has to wait before it is encoded. */
 export function holdErrorsIn(value: unknown): void {
   for (const attachment of attachmentsIn(value, VALUES_WATCHED)) holdErrors(attachment);
+}
+
+/**
+ * Keeps the errors of the streams in the fields that a schema has dropped. They are not closed, since the application may
+ * go on using them, as it does the socket in a session's record. Only the top level is compared, which costs a call little.
+ */
+export function holdErrorsInDropped(given: unknown, sent: unknown): void {
+  if (given === sent || !isPlainObject(given)) return;
+  for (const key in given) {
+    if (!(key in Object(sent))) holdErrorsIn(Object.getOwnPropertyDescriptor(given, key)?.value);
+  }
 }
 
 /** Closes the streams, and releases the references, in a value that will not be sent. */

@@ -4,6 +4,7 @@ import type { ErrorCode } from '../errors.js';
 import type { Contract } from '../exports/contract.js';
 import type { SecureCallContext } from '../negotiation/context.js';
 import { checkPositive, checkType, invalidArgument, isRecord } from '../support/options.js';
+import { quoted } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
 import type { Refusal } from '../wire/failure.js';
 import type { Reference } from './reference.js';
@@ -137,8 +138,10 @@ export function checkCallOptions(
     throw invalidArgument(`${where}: signal must be an AbortSignal`);
   }
   if (metadata !== undefined && !isMetadata(metadata)) {
+    const key = isRecord(metadata) && Object.keys(metadata).find((each) => typeof metadata[each] !== 'string');
+    const cause = key ? `; ${quoted(key)} is no string` : '';
     throw invalidArgument(
-      `${where}: metadata must be an object of strings, of ${MAX_METADATA_LENGTH} characters in all`,
+      `${where}: metadata must be an object of strings, of ${MAX_METADATA_LENGTH} characters in all${cause}`,
     );
   }
 }

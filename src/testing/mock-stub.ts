@@ -21,10 +21,12 @@ import { fixedTarget, stubState, type Invoker, type StubState, type TokenOption 
 import { refOf, stubFor } from '../references/stub.js';
 import type { Export } from '../sessions/reference-table.js';
 import { Session, type End } from '../sessions/session.js';
+import { silentLogger, type Logger } from '../support/logger.js';
 import { nextTurn } from '../support/node/turns.js';
 import { invalidArgument, isPlainObject, isRecord, suggest } from '../support/options.js';
 import type { Stub } from '../support/stub-type.js';
 import { quoted } from '../support/text.js';
+import { warnOfProtection } from '../support/warning.js';
 import type { Channel, ChannelListener } from '../transport/channel.js';
 import { failureOf } from '../wire/failure.js';
 import { offer } from '../wire/protocol.js';
@@ -32,6 +34,11 @@ import { offer } from '../wire/protocol.js';
 const MOCK_SERVER = 'mock';
 /** The objects of all mocks, by id, so that one mock can return another. */
 const mocks = new Map<string, ExportedObject>();
+
+/** A mock has no server's log, so what its contract holds back, such as a failed assertion, becomes a warning of the process. */
+const warn = (fields: object, message: string): void =>
+  warnOfProtection(silentLogger, { ...fields, err: undefined }, `mockStub: ${message}`);
+const logger: Logger = { ...silentLogger, warn, error: warn };
 
 /**
  * A typed stub with no server, for unit tests. It checks and copies values as a real call does, and holds back the
@@ -100,7 +107,7 @@ class MockEnd implements End, Invoker {
 
   /** The caller's end makes the serving end, and gives it itself. */
   constructor(client?: MockEnd) {
-    const runtime = new Runtime({}, DEFAULT_LIMITS, scopes, 'mockStub');
+    const runtime = new Runtime({ logger }, DEFAULT_LIMITS, scopes, 'mockStub');
     const find = (id: string): ExportedObject | undefined =>
       mocks.get(id) ?? this.session.references.exports.get(id)?.object;
     this.isClient = !client;

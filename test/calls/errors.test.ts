@@ -1,5 +1,7 @@
-import { RemoteError } from 'securecall';
+import { defineContract, RemoteError } from 'securecall';
 import { describe, expect, it } from 'vitest';
+import { serve } from '../contracts/serve.js';
+import { recordingLogger } from '../support/logs.js';
 import { connect, failureOf, id } from '../support/world.js';
 
 class Overdrawn extends Error {
@@ -64,6 +66,19 @@ describe('what a method throws', () => {
     const { stub } = await connect(impl, { server: { maskError } });
     expect((await failureOf(stub.fail('dsn=postgres://secret'))).message).toBe('something went wrong');
     expect(await failureOf(stub.fail('break'))).toMatchObject({ code: 'INTERNAL', outcome: 'ran' });
+  });
+
+  it('is hidden, and logged with the mistake, if the mask is async', async () => {
+    const { logger, errors } = recordingLogger();
+    const { stub } = await connect(throwing(new Error('secret')), { server: { maskError: async () => {}, logger } });
+    expect(await failureOf(stub.fail())).toMatchObject({ code: 'INTERNAL', message: 'thing.fail: the method failed' });
+    expect(errors).toMatchObject([{ error: 'maskError must not be async', thrown: 'secret' }]);
+  });
+
+  it('is not blamed for a failure that came before the method', async () => {
+    const around = () => Promise.reject(new Error('no database'));
+    const { stub } = await serve(defineContract('thing', { work: {} }), { work() {} }, { exported: { around } });
+    expect((await failureOf(stub.work())).message).toBe('thing.work: the call failed before its method ran');
   });
 
   it('never claims that the method did not run, and is not sent again', async () => {

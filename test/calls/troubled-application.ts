@@ -35,6 +35,11 @@ const money = (parts) => ({
 const readOne = async (items) => void (await items.next());
 const nobody = { allow: ['spiffe://dev.test/nobody'] };
 const loggerOf = (bad) => ({ debug: bad, info: bad, warn: bad, error: bad });
+const once = (parts, more = {}) =>
+  under(
+    { once: true },
+    { server: { onceStore: { id: 'store', now: Date.now, forget() {}, maintain() {}, ...parts }, ...more } },
+  );
 
 /** Each takes the failing function, and says where it goes. `run` is the method, and `args` gives its arguments. */
 const PLACES = {
@@ -65,6 +70,10 @@ const PLACES = {
   "client's logger": (bad) => ({ client: { logger: loggerOf(bad), identity: undefined, token: WAYS.throws } }),
   "client's token source": (bad) => ({ client: { identity: undefined, token: bad } }),
   "stub's token source": (bad) => ({ options: { token: bad } }),
+  jwks: (bad) => ({ server: { jwt: [{ ...issuer.jwt, jwks: bad }] }, options: { token: () => issuer.token('bob') } }),
+  "a once store's claim": (bad) => once({ claim: bad }),
+  "a once store's finish": (bad) => once({ claim: () => ({ state: 'held', finish: bad, release: bad }) }),
+  "server's logger, when its once store fails": (bad) => once({ claim: WAYS.rejects }, { logger: loggerOf(bad) }),
   headers: (bad) => ({ client: { headers: bad } }),
   createSocket: (bad) => ({ client: { createSocket: bad } }),
   "method's args": (bad) => ({ exported: { methods: { run: { args: schemaOf(bad) } } } }),
@@ -116,6 +125,12 @@ const EMITTERS = {
   'inside a result': { run: () => ({ files: [failing()] }) },
   'under a contract': under({ stream: z.any() }, { run: failing }),
   'in a result that breaks its contract': under({ result: z.string() }, { run: () => ({ file: failing() }) }),
+  'in a field that its contract drops': under({ result: z.object({}) }, { run: () => ({ files: [failing()] }) }),
+  "in a field that an item's schema drops": under(
+    { stream: z.object({}) },
+    { run: () => Readable.from([0].values()).map(() => ({ file: failing() })) },
+  ),
+  'from a method that has no result': under({}, { run: failing }),
   'behind a slow schema': under(
     { result: schemaOf((value) => slowly({ value })) },
     { run: () => ({ file: failing() }) },

@@ -41,6 +41,21 @@ describe('createEtcdStore', () => {
     });
   });
 
+  it.each([
+    ['throws', () => JSON.parse('{')],
+    ['rejects', () => Promise.reject(new Error('the disk is full'))],
+  ])('reports an outage as such with a logger that %s', async (_, fail) => {
+    const hosts = `http://127.0.0.1:${(await freePorts(1))[0]}`;
+    let lines = 0;
+    const log = () => (lines++, fail());
+    const logger = { debug: log, info: log, warn: log, error: log };
+    await expect(createEtcdStore({ hosts, timeoutMs: 300, logger })).rejects.toMatchObject({
+      code: 'UNAVAILABLE',
+      message: expect.not.stringContaining('JSON'),
+    });
+    expect(lines).toBe(1);
+  });
+
   it('says what to install when etcd3 is missing', async () => {
     vi.doMock('etcd3', () => Promise.reject(new Error('Cannot find package')));
     onTestFinished(() => void vi.doUnmock('etcd3'));

@@ -1,4 +1,4 @@
-import { RemoteRef } from 'securecall';
+import { defineContract, RemoteRef } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { Kind, rawClient, rawServer } from '../support/raw-peer.js';
 import { connect, failureOf, id, issuer, pki, startClient, startServer } from '../support/world.js';
@@ -29,6 +29,30 @@ describe('calls', () => {
       expect([ok.value.count, failed.value.count]).toEqual([2, 1]);
       expect(ok.value.sum).toBeGreaterThan(0.03);
       expect(ok.value.sum).toBeLessThan(elapsedS);
+    }
+  });
+
+  it('tell a declared error from a bug and from a failed commit, alike at both ends', async () => {
+    class Overdrawn extends Error {}
+    const { telemetry, points } = measured();
+    const declares = { errors: { Overdrawn } };
+    const contract = defineContract('Bank', { declared: declares, bug: declares, commit: declares });
+    const bug = () => Promise.reject(new TypeError());
+    const impl = { declared: () => Promise.reject(new Overdrawn()), bug, commit() {} };
+    const methods = { commit: { around: (_, run) => run().then(bug) } };
+    const ref = (await startServer({ telemetry })).exportObject(impl, { contract, methods });
+    const stub = (await startClient('alice', { telemetry })).stub(ref, contract);
+    for (const method of Object.keys(impl)) await failureOf(stub[method]());
+
+    for (const side of ['client', 'server']) {
+      const labels = (await points(`rpc.${side}.call.duration`)).map(({ attributes }) =>
+        ['rpc.method', 'rpc.status_code', 'error.type'].map((name) => attributes[name]),
+      );
+      expect(labels).toEqual([
+        ['Bank/declared', 'APPLICATION_ERROR', 'APPLICATION_ERROR'],
+        ['Bank/bug', 'INTERNAL', 'INTERNAL'],
+        ['Bank/commit', 'INTERNAL', 'INTERNAL'],
+      ]);
     }
   });
 

@@ -1,10 +1,12 @@
 import { inspect } from 'node:util';
+import Fastify from 'fastify';
 import {
   byReference,
   callContext,
   ClientAuthentication,
   constrained,
   createRegistry,
+  currentCall,
   defineContract,
   withConstraints,
   withOptions,
@@ -99,4 +101,27 @@ describe('an object that arrives inside a constrained block', () => {
     for (let hop = 0; hop < 3; hop++) object = await constrained({ prefer: ['Integrity.YES'] }, () => object.cart());
     expect((await callContext(object, 'who')).attempts[0].preferences).toHaveLength(1);
   });
+});
+
+it('an object that arrives through a stub keeps its token, and not its metadata', async () => {
+  const seen = () => [who(), currentCall().metadata];
+  const { as } = await startShop({ impl: { open: () => byReference({ seen }, { methods: { seen: {} } }) } });
+  const opened = await withOptions(await as('alice'), { metadata: { 'request-id': 'r1' } }).open();
+  expect(await opened.seen()).toEqual(['alice', {}]);
+});
+
+it('a stub decorates Fastify, with a contract or without, and serves its routes', async () => {
+  const { web, ref, stub } = await startShop();
+  const app = Fastify()
+    .decorate('plain', stub)
+    .decorate('typed', web.stub(ref, defineContract('shop', { who: {} })));
+  app.get('/', () => Promise.all([app.plain.who(), app.typed.who()]));
+  expect((await app.inject('/')).json()).toEqual(['web', 'web']);
+});
+
+it('metadata that is refused has its faulty key named', async () => {
+  const { stub } = await startShop();
+  expect(() => withOptions(stub, { metadata: { a: '', 'request-id': undefined } })).toThrow(
+    '"request-id" is no string',
+  );
 });

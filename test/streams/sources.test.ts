@@ -106,6 +106,17 @@ it('a stream that the application goes on using is not closed for being reachabl
   expect(socket.destroyed).toBe(false);
 });
 
+it('a stream that a contract leaves out stays open, and its failure is harmless', async () => {
+  const [field, whole] = [new PassThrough(), new PassThrough()];
+  const Sessions = defineContract('S', { get: { result: z.object({ user: z.string() }) }, touch: {} });
+  const { stub } = await serve(Sessions, { get: () => ({ user: 'alice', socket: field }), touch: () => whole });
+  expect([await stub.get(), await stub.touch()]).toEqual([{ user: 'alice' }, undefined]);
+  for (const socket of [field, whole]) {
+    expect(socket.destroyed).toBe(false);
+    expect(() => socket.emit('error', new Error('reset'))).not.toThrow();
+  }
+});
+
 describeEachCarrier('a file that is missing', (serveOver) => {
   it('fails the stream that was to read it', async () => {
     const { call } = await serveOver({ read: () => createReadStream('no such file') });

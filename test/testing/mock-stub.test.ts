@@ -75,6 +75,17 @@ describe('a mock', () => {
     });
   });
 
+  it('says why it failed, since it has no log', async () => {
+    const emitWarning = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    onTestFinished(() => emitWarning.mockRestore());
+    await failureOf(mockStub(Cart, { size: () => Promise.reject(new RangeError('expected 2 items')) }).size());
+    await failureOf(mockStub(Cart, { size: () => 'three' }).size());
+    expect(emitWarning.mock.calls.map(([text]) => text)).toEqual([
+      expect.stringMatching(/^mockStub: .*RangeError: expected 2 items/),
+      expect.stringMatching(/^mockStub: the result of Cart.size .*expected number/),
+    ]);
+  });
+
   it('works under fake timers', async () => {
     vi.useFakeTimers();
     onTestFinished(() => void vi.useRealTimers());

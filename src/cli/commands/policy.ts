@@ -38,6 +38,7 @@ const MAX_REMARKS = 20;
 
 export function addPolicy(program: Command): void {
   const policy = program.command('policy').description('learn a policy file from an audit log, or compare two');
+  policy.addHelpText('after', '\nTo find the flaws of one file, use "securecall check".');
   subcommand(policy, 'learn', 'print the narrowest policy file that admits the calls in a log', LEARN_HELP)
     .argument('[logs...]', 'audit logs; "-" or none for standard input')
     .option('--group <pattern>', 'list the callers that match as this pattern; repeatable', collect)

@@ -41,7 +41,9 @@ export class FallbackWarnings {
     warnOfProtection(
       this.settings.logger,
       fields,
-      'the server refused a credential; calls go on under another, or under none',
+      reason === 'token-changed'
+        ? 'a token source now gives another subject'
+        : 'the server refused a credential; calls go on under another, or under none',
     );
   }
 }

@@ -6,6 +6,7 @@ import { backoffMs } from '../../support/backoff.js';
 import { systemClock } from '../../support/clock.js';
 import { silentLogger, type Logger } from '../../support/logger.js';
 import { printable } from '../../support/text.js';
+import { harmless } from '../../support/warning.js';
 import { isAnswer, isDenied, isFull, isLeaseGone, isLoginStale, isRevisionGone, isTooLarge } from './errors.js';
 import { adjustTls } from './member-tls.js';
 import type { EtcdSettings } from './options.js';
@@ -46,7 +47,7 @@ export class Cluster {
   constructor(library: EtcdLibrary, settings: EtcdSettings) {
     this.#library = library;
     this.#settings = settings;
-    this.logger = settings.logger ?? silentLogger;
+    this.logger = harmless(settings.logger ?? silentLogger);
     this.timeoutMs = settings.timeoutMs;
     this.#current = Math.floor(Math.random() * settings.hosts.length);
     this.#unhook = [settings.trust, settings.identity].map((source) => source?.onChange(() => this.#disconnect()));

@@ -15,6 +15,7 @@ import {
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { follow } from '../../credentials/grants/scene.js';
 import { fakeClock } from '../../support/fake-clock.js';
+import { recordingLogger } from '../../support/logs.js';
 import { failureOf, id, identityOf, issuer, startClient } from '../../support/world.js';
 import { MINUTE, startShop, times, who } from './scene.js';
 
@@ -244,6 +245,14 @@ describe("a stub's token source", () => {
     const stream = await follow(user.watch());
     await clock.advance(11 * MINUTE);
     expect([await user.who(), (await stream.ended).reason]).toEqual(['bob', 'token-expired']);
+  });
+
+  it('is warned of, and no server is blamed, when it gives another subject', async () => {
+    const { logger, warnings } = recordingLogger();
+    const { stub } = await startShop({ client: { logger } });
+    const tokens = [await issuer.token('alice', { expiresInMs: -MINUTE })];
+    expect(await withOptions(stub, { token: () => tokens.pop() ?? issuer.token('bob') }).who()).toBe('bob');
+    expect(warnings.map(({ message }) => message)).toEqual(['a token source now gives another subject']);
   });
 
   it("sees the call that was being served, and not another user's", async () => {
