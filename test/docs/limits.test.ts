@@ -3,7 +3,7 @@ import { getHeapStatistics } from 'node:v8';
 import { expect, it } from 'vitest';
 import { ERROR_CODES } from '../../src/errors.js';
 import { DEFAULT_LIMITS } from '../../src/calls/limits.js';
-import { DEFAULT_SERVER_LIMITS } from '../../src/server/limits.js';
+import { anonymousBytesOf, DEFAULT_SERVER_LIMITS } from '../../src/server/limits.js';
 
 const read = (name) => readFileSync(new URL(`../../docs/reference/${name}`, import.meta.url), 'utf8');
 const page = `${read('errors.md')}\n${read('limits.md')}`;
@@ -20,6 +20,8 @@ function tables(heading: string): string[][][] {
 }
 
 function amount(text: string): number {
+  if (text === 'maxArgumentBytes, or two messages if that is more')
+    return Math.max(DEFAULT_SERVER_LIMITS.maxArgumentBytes, 2 * DEFAULT_LIMITS.maxMessageBytes);
   if (text === 'no limit') return Infinity;
   if (text === '¼ of the heap limit') return Math.floor(getHeapStatistics().heap_size_limit / 4);
   return text.endsWith(' MiB') ? parseInt(text) * 2 ** 20 : Number(text.replaceAll(',', ''));
@@ -30,7 +32,8 @@ it('documents every limit with its default', () => {
     Object.fromEntries(rows.map(([name, value]) => [name, amount(value)])),
   );
   expect(shared).toEqual(DEFAULT_LIMITS);
-  expect({ ...shared, ...serverOnly }).toEqual(DEFAULT_SERVER_LIMITS);
+  const maxAnonymousBytes = anonymousBytesOf(DEFAULT_SERVER_LIMITS);
+  expect({ ...shared, ...serverOnly }).toEqual({ ...DEFAULT_SERVER_LIMITS, maxAnonymousBytes });
 });
 
 it('documents every error code with a cause, a remedy and an outcome', () => {

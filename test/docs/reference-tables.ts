@@ -34,7 +34,7 @@ export const sections = pages('docs/reference')
   .filter((page) => !/(protocol|grant-format)\.md$/.test(page))
   .flatMap(sectionsOf);
 
-function rowsOf(section: string, table: string): Row[] {
+export function rowsOf(section: string, table: string): Row[] {
   const cellsOf = (line: string) => [...line.matchAll(/\|([^|]*)(?=\|)/g)].map(([, cell]) => cell!.trim());
   const [headings = [], , ...body] = table.trim().split('\n').map(cellsOf);
   return body.map((cells) => ({

@@ -34,6 +34,7 @@ const TYPES = {
   'delegation.md#ascaller': 'CurrentCall.asCaller',
   'server.md#revocation': 'Revocation',
   'server.md#statistics': 'Stats',
+  'overload.md#watching-the-queue': 'QueueStats',
   'server.md#closing': 'Server.close',
   'client.md#createclient': 'ClientOptions BaseClientOptions Constraints',
   'client.md#client': 'Client BaseClient',
@@ -119,6 +120,7 @@ const RECORDS = {
 const WITHOUT_ROWS = [
   /^(RemoteRefJSON|SecureCallContextJSON|SourcedJSON|OpenApiDocument|Identity\.toJSON)\b/, // plain data that is given out
   /^(BaseConstraint|Switch|SwitchPair|ConstraintAlternatives|DelegationScope|ScopeNumber|Contract|Passing)$/, // values to pass on
+  /^(ResumeTypes|NameStoreWatcher\.reset)\b/, // parts of types that have their own place
   /^Standard(Schema|Result)\b/, // another project's standard
 ];
 
@@ -203,7 +205,8 @@ function flagFaults(all: Row[]) {
 function exportFaults(all: Row[]) {
   return [...exported].flatMap(([report, names]) => {
     const section = `README.md#securecall${report === 'securecall' ? '' : report}`;
-    const listed = ofKind(all, 'Export').filter((row) => row.section === section);
+    const places = report === 'securecall' ? [section, 'README.md#names-from-java-rmi'] : [section];
+    const listed = ofKind(all, 'Export').filter((row) => places.includes(row.section));
     const found = listed.flatMap(({ cells }) => spansIn(cells.Export! + cells['Types that go with it']!));
     return differences(section, found, names);
   });
