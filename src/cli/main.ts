@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { exitDespiteModules } from './contracts/module.js';
 import { run } from './program.js';
 
 // A reader that has seen enough, such as `head`, is no failure.
@@ -7,3 +8,4 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   process.exit();
 });
 await run(process.argv.slice(2));
+await exitDespiteModules();

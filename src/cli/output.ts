@@ -5,9 +5,15 @@ import { printable } from '../support/text.js';
 // JSON.stringify escapes only the first 32 controls. A line break that is left is part of the layout.
 const INVISIBLE = /(?!\n)[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 
+const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
+
 export function safeJson(value: unknown, indent = 0): string {
-  const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
   return JSON.stringify(value, null, indent).replace(INVISIBLE, (found) => found.split('').map(escape).join(''));
+}
+
+/** Prints JSON that is to be saved with `>`. Windows PowerShell reads a command's output in a code page, which spoils all but ASCII. */
+export function printAsciiJson(value: unknown, indent: number): void {
+  process.stdout.write(`${JSON.stringify(value, null, indent).replace(/[^\n -~]/g, escape)}\n`);
 }
 
 function safeLines(lines: readonly string[]): string {

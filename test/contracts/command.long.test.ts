@@ -55,7 +55,22 @@ describe('contract snapshot', () => {
   });
 });
 
+describe.each([['contract snapshot'], ['openapi']])('%s', (command) => {
+  it('prints only its document, and ends, although the module prints and leaves a timer', async () => {
+    const noisy = billing("(console.log('loaded .env'), setInterval(() => {}, 1000), { pay: {} })");
+    const { code, stdout, stderr } = await securecall(command.split(' '), noisy);
+    expect([code, typeof JSON.parse(stdout), stderr]).toEqual([0, 'object', 'loaded .env\n']);
+  });
+});
+
 describe('contract diff', () => {
+  it('is calm about a snapshot that a shell has saved through a code page', async () => {
+    const module = billing("{ pay: { args: [z.enum(['é', '😀'])] } }");
+    const { stdout } = await securecall('contract', 'snapshot', module);
+    const saved = write('code-page.json', Buffer.from(stdout).toString('latin1'));
+    expect(await diff(saved, module, '--both')).toMatchObject({ code: 0 });
+  });
+
   it('prints what the guide says', async () => {
     const [old, current] = (await blocksOf(GUIDE))
       .filter(({ code }) => code.includes('defineContract'))

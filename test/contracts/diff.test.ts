@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { toStandardJsonSchema } from '@valibot/to-json-schema';
 import { scope, type } from 'arktype';
 import { callbackOf, defineContract, streamOf } from 'securecall';
 import * as v from 'valibot';
@@ -65,6 +66,8 @@ describe.each(Object.entries(LIBRARIES))('the diff of %s schemas', (_, schemas) 
     ['plain', 'optional', []],
     ['plain', 'defaulted', []],
     ['short', 'plain', []],
+    ['optional', 'defaulted', []],
+    ['defaulted', 'optional', ['unknown args[0].dryRun']],
     ['optional', 'plain', ['dropped args[0].dryRun false']],
     ['optional', 'strict', ['refused args[0].dryRun false', "refused args[0].(any other key) 'a'"]],
     ['plain', 'required', ["refused args[0].dryRun { id: 'a' }"]],
@@ -115,6 +118,15 @@ describe('the diff', () => {
     ['a changed morph', type('number').pipe((n) => n * 10), type('number').pipe((n) => n * 100)],
     ['a new trim', v.string(), v.pipe(v.string(), v.trim())],
     ['a changed default', z.boolean().default(true), z.boolean().default(false)],
+    ['a default that is gone', z.boolean().default(true), z.boolean().optional()],
+    ['a default within what becomes any value', LIBRARIES.zod.defaulted, z.unknown()],
+    ['a changed function for a default', v.optional(v.number(), () => 1), v.optional(v.number(), () => 2)],
+    [
+      'a condition that is gone',
+      z.number().refine((n) => n > 0, { when: () => false }),
+      z.number().refine((n) => n > 0),
+    ],
+    ['a step that is now exact', z.number().multipleOf(0.1), v.pipe(v.number(), v.multipleOf(0.1))],
     ['a changed fallback', z.number().catch(1), z.number().catch(2)],
     ['a pattern that no example tells apart', z.string().regex(/^x{9}y$/), z.string().regex(/^x{9}z$/)],
     ['a library that it cannot read', yup.string(), yup.string()],
@@ -134,11 +146,48 @@ describe('the diff', () => {
       () => z.object({ id: z.uuid().default(randomUUID), at: z.string().default(() => new Date().toDateString()) }),
       () => z.intersection(z.object({ at: z.coerce.date() }), z.record(z.string(), z.instanceof(Date))),
       () => z.json(),
+      () => z.object({ mail: z.email().default(''), tags: z.array(z.string()).min(1).default([]) }),
+      () =>
+        v.objectAsync({
+          id: v.optional(v.string(), randomUUID),
+          at: v.optionalAsync(v.date(), () => Promise.reject(new Error('down'))),
+        }),
+      () => z.string().default(() => JSON.parse('no call is being served')),
       () => v.pipe(v.string(), v.url(), v.description('Where.'), v.transform(Number), v.integer()),
       () => type({ site: 'string.url', size: 'string.numeric.parse', data: 'string.json.parse' }),
     ].map((make) => [String(make), make]),
   )('is calm about %s, unchanged', (_, make) => {
     expect([ofArgument(make(), make()), ofResult(make(), make())]).toEqual([[], []]);
+  });
+
+  it('compares what the functions for the defaults of arktype give', () => {
+    const [old, current] = [1, 2].map((first) => type({ ids: ['number[]', '=', () => [first]] }));
+    expect(ofArgument(old, current)).toEqual(['unknown args[0].ids']);
+  });
+
+  it.each([
+    ['mail', v.object({ mail: v.optional(v.pipe(v.string(), v.email()), '') })],
+    ['mail', z.object({ mail: z.email().prefault('') })],
+    ['toString', z.object({ toString: z.string().optional() })],
+  ])('doubts a new optional field %s that refuses to be left out', async (key, current) => {
+    expect((await current['~standard'].validate({})).issues).toHaveLength(1);
+    expect(ofArgument(z.object({}), current)).toEqual([`unknown args[0].${key}`]);
+  });
+
+  it("finds a result's default that zod gives unchecked", () => {
+    const [name, tags] = [z.string().min(2), z.array(z.string()).min(1)];
+    expect(ofResult(name, name.default(''))).toEqual(["refused result ''"]);
+    expect(ofResult(tags, tags.default([]))).toEqual(['unknown result']);
+    expect(ofResult(name, name.default('ab'))).toEqual([]);
+    expect(ofArgument(z.string().max(0), name.default(''))).toEqual(["refused args[0] ''"]);
+  });
+
+  it('reads a schema of valibot that is prepared for OpenAPI, with its whole pipe', () => {
+    const { plain, short } = LIBRARIES.valibot;
+    const sized = (most) => toStandardJsonSchema(v.pipe(v.string(), v.trim(), v.maxLength(most)));
+    expect(ofArgument(plain, toStandardJsonSchema(plain))).toEqual([]);
+    expect(ofArgument(toStandardJsonSchema(plain), toStandardJsonSchema(short))).toEqual(["refused args[0].id 'a b'"]);
+    expect([ofArgument(sized(2), sized(3)), ofArgument(sized(3), sized(2))]).toEqual([[], ["refused args[0] 'a b'"]]);
   });
 
   it('takes hidden code for unchanged only when told to, and an unread schema never', () => {
@@ -167,6 +216,7 @@ describe('the diff', () => {
   });
 
   class Gone extends Error {}
+  class Erased extends Gone {}
   const [narrow, wide] = [z.literal('a'), z.enum(['a', 'b'])];
   const object = (get) => defineContract('Inner', { get });
   const gone = (more) => ({ errors: { Gone: { class: Gone, ...more } } });
@@ -180,6 +230,7 @@ describe('the diff', () => {
       ['resume', { stream: wide, resume: () => [] }, { stream: wide, idempotent: true }, ['refused resume']],
       ['params', { args: [wide], params: ['id'] }, { args: [wide] }, ['refused params[0]']],
       ['an error', gone(), {}, ['refused errors.Gone']],
+      ['a superclass', gone(), { errors: { Gone, Erased } }, ['refused errors.Erased'], ['refused errors.Erased']],
       [
         "an error's field",
         gone({ fields: LIBRARIES.zod.required }),

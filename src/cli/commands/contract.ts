@@ -9,7 +9,7 @@ import { snapshotOf, type Snapshot } from '../contracts/snapshot.js';
 import { Exit } from '../failure.js';
 import { parseJson, readText } from '../files.js';
 import { readAuditLog, type LoggedEvent } from '../learn/audit-log.js';
-import { count, print, printJson, remark, safeJson } from '../output.js';
+import { count, print, printAsciiJson, printJson, remark, safeJson } from '../output.js';
 import { collect, subcommand, type JsonOption } from '../subcommand.js';
 
 interface DiffOptions extends JsonOption {
@@ -51,7 +51,9 @@ export function addContract(program: Command): void {
   const contract = program.command('contract').description('save contracts, or find what a change to them breaks');
   subcommand(contract, 'snapshot', "print a module's contracts as JSON", SNAPSHOT_HELP)
     .argument('<module>', 'the path of a module that exports contracts')
-    .action(async (path: string, { json }: JsonOption) => printJson(snapshotOf(await contractsIn(path)), json ? 0 : 2));
+    .action(async (path: string, { json }: JsonOption) =>
+      printAsciiJson(snapshotOf(await contractsIn(path)), json ? 0 : 2),
+    );
   subcommand(contract, 'diff', 'show what breaks while two versions run side by side', DIFF_HELP)
     .argument('<old>', 'the contracts that are deployed')
     .argument('<new>', 'the ones to replace them')

@@ -1,4 +1,4 @@
-// Fingerprints of the application's functions and defaults, which a snapshot cannot hold themselves.
+// Fingerprints of the application's functions, which a snapshot cannot hold themselves.
 import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
 import { runInNewContext, Script } from 'node:vm';
@@ -57,30 +57,6 @@ function compiles(source: string): boolean {
 export function written(value: unknown): string {
   const whole = { depth: 20, maxArrayLength: null, maxStringLength: null };
   return inspect(value, { ...whole, sorted: true, breakLength: Infinity, compact: true });
-}
-
-/** A default that a function makes, such as a new id, has no value that two runs would agree on. */
-export const COMPUTED = '(computed)';
-
-export function writtenDefault(value: unknown): string {
-  return typeof value === 'function' ? COMPUTED : written(value);
-}
-
-/** For a library that hides whether a default is a function: reads it twice, the second time in another year. */
-export function probedDefault(read: () => unknown): string {
-  const first = written(read());
-  const RealDate = Date;
-  for (const start = Date.now(); Date.now() === start;);
-  const later = RealDate.now() + 400 * 86_400_000 + 3_723_000;
-  globalThis.Date = new Proxy(RealDate, {
-    get: (target, key) => (key === 'now' ? () => later : (Reflect.get(target, key) as unknown)),
-    construct: (target, args) => Reflect.construct(target, args.length > 0 ? args : [later]) as Date,
-  });
-  try {
-    return written(read()) === first ? first : COMPUTED;
-  } finally {
-    globalThis.Date = RealDate;
-  }
 }
 
 /** A check or transform of the library's own, known by its name and its settings. */

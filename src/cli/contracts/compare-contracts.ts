@@ -118,14 +118,23 @@ class ContractComparison {
     }
   }
 
-  /** An error that the caller does not list still arrives, as an `Error` with its name, so a new one breaks nobody. */
+  /**
+   * An error that the caller does not list arrives as a plain `Error`. So a new one breaks nobody, unless it takes over
+   * errors that the caller knows by their superclass.
+   */
   #errors(calling: MethodSnapshot, called: MethodSnapshot, outer: ContractPlace): void {
     const callee = this.#name(outer.callee);
+    for (const [name, { extends: parent }] of Object.entries(called.errors ?? {})) {
+      if (!parent || own(calling.errors ?? {}, name) || !own(calling.errors ?? {}, parent)) continue;
+      const message = `${callee} lists this subclass of ${parent}, which reaches ${this.#name(opposite(outer.callee))} as a plain Error`;
+      this.#add(at(outer, `.errors.${name}`), 'refused', message);
+    }
     for (const [name, expected] of Object.entries(calling.errors ?? {})) {
       const place = at(outer, `.errors.${name}`);
       const thrown = own(called.errors ?? {}, name);
       if (!thrown) {
-        this.#add(place, 'refused', `${callee} does not list this error, and answers INTERNAL in its place`);
+        const instead = expected.extends && own(called.errors ?? {}, expected.extends) ? expected.extends : 'INTERNAL';
+        this.#add(place, 'refused', `${callee} does not list this error, and answers ${instead} in its place`);
         continue;
       }
       if (thrown.status !== expected.status) {

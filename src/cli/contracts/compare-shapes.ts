@@ -151,9 +151,9 @@ class ShapeComparison {
     if (sent.type === 'transform' || taken.type === 'transform')
       return unproved('a transform is new, gone or changed', true);
     if (taken.type === 'any') {
-      const mayTransform =
-        this.#side === 'input' && /"type":"(transform|other|unreadable)"/.test(textOf(this.#wholeOf(sent)));
-      return mayTransform ? [unknown(path, 'a transform within it may be gone', true)] : [];
+      const mayAlter =
+        this.#side === 'input' && /"type":"(transform|other|unreadable)"|"default":"/.test(textOf(this.#wholeOf(sent)));
+      return mayAlter ? [unknown(path, 'a transform or default within it may be gone', true)] : [];
     }
     if (
       sent.type === 'other' &&
@@ -214,10 +214,13 @@ class ShapeComparison {
 
   #defaults(sent: string | undefined, taken: string | undefined, path: string): Mismatch[] {
     if (this.#side === 'output' || sent === taken) return [];
-    if (sent && taken)
-      return [unknown(path, `${this.passage.receiver} has the default ${taken} in place of ${sent}`, true)];
+    // A caller who leaves the value out relies on its own contract's default. Without one, it relies on nothing.
+    if (sent) {
+      const instead = taken ? `the default ${taken}` : 'no default';
+      return [unknown(path, `${this.passage.receiver} has ${instead} in place of ${sent}`, true)];
+    }
     return this.#watchers > 0
-      ? [unknown(path, 'a default is new or gone, which a refinement or transform will see', true)]
+      ? [unknown(path, 'a default is new, which a refinement or transform will see', true)]
       : [];
   }
 
@@ -260,6 +263,8 @@ class ShapeComparison {
           const message = `${this.passage.receiver} needs this field, which may be missing`;
           return [...each, { kind: 'refused', path: place, message, example: exampleIn(examplesOf(sent, side)) }];
         }
+        if (!mine && key in Object.prototype)
+          return [...each, unknown(place, 'every object inherits this key, so its schema may refuse them all')];
         // A schema that computes something for a missing field may refuse what it computes.
         const isComputed = !mine && fits(theirs.shape, undefined, 'input') === 'unknown';
         return isComputed ? [...each, unknown(place, 'code decides whether this new field may be missing')] : each;

@@ -1,10 +1,10 @@
 // Which values a shape has: whether a given one is among them, and examples that may show a break.
 import { isPlainObject } from '../../support/options.js';
-import { patternOf } from './parse-snapshot.js';
 import {
   boundOf,
   branchesOf,
   own,
+  patternOf,
   valueOf,
   type Bounds,
   type Branch,

@@ -1,7 +1,7 @@
 // Reads a stored snapshot. Whatever it does not understand is refused, since skipping it could hide a break.
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
-import { own, recursions, valueOf, type Shape, type ShapeOf } from './shape.js';
+import { own, patternOf, recursions, valueOf, type Shape, type ShapeOf } from './shape.js';
 import { FORMAT, VERSION, type Snapshot } from './snapshot.js';
 
 /** Throws the path of what is wrong. `around` holds the recursive shapes that enclose the value. */
@@ -74,9 +74,9 @@ const unlisted: Rule = (value, ...rest) =>
 
 const SHAPES: Record<Shape['type'], [required: Record<string, Rule>, optional?: Record<string, Rule>]> = {
   any: [{}],
-  literal: [{ value: primitive }, { default: text }],
+  literal: [{ value: primitive }, { default: text, gives: shape }],
   string: [{}, { ...bounds, countsCodePoints: flag }],
-  number: [{}, { ...bounds, finite: flag, integer: flag, multipleOf: listOf(number) }],
+  number: [{}, { ...bounds, finite: flag, integer: flag, multipleOf: listOf(number), forgivesRounding: flag }],
   bigint: [{}, bounds],
   date: [{}, bounds],
   instance: [{ class: text }],
@@ -107,17 +107,12 @@ const method: Rule = recordOf(
   {
     params: listOf(text),
     result: value,
-    errors: tableOf(recordOf({}, { status: number, fields: shape })),
+    errors: tableOf(recordOf({}, { extends: text, status: number, fields: shape })),
     idempotent: flag,
     once: flag,
     resume: text,
   },
 );
-
-export function patternOf(written: string): RegExp {
-  const [, source, flags] = /^\/(.*)\/(\w*)$/s.exec(written)!;
-  return new RegExp(source!, flags);
-}
 
 /** `what` names the file in errors. */
 export function parseSnapshot(json: unknown, what: string): Snapshot {

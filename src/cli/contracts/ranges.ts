@@ -53,6 +53,10 @@ export function isAsFine(sent: ShapeOf<'number'>, taken: ShapeOf<'number'>): boo
   const isFinite = sent.finite || sent.integer || (Number.isFinite(low) && Number.isFinite(high));
   const steps = [...(sent.multipleOf ?? []), ...(sent.integer ? [1] : [])];
   const follows = (step: number): boolean =>
-    steps.some((each) => each === step || (!!sent.integer && Number.isInteger(step) && each % step === 0));
+    steps.some((each) =>
+      sent.integer && Number.isInteger(step)
+        ? each % step === 0
+        : each === step && (!sent.forgivesRounding || !!taken.forgivesRounding),
+    );
   return (!taken.finite || isFinite) && (!taken.integer || !!sent.integer) && (taken.multipleOf ?? []).every(follows);
 }

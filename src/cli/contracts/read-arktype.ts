@@ -1,5 +1,6 @@
 // Reads the nodes of an arktype type. Its JSON form will not do, since that names functions by the order of their making.
-import { builtIn, codeOf, writtenDefault } from './code.js';
+import { builtIn, codeOf } from './code.js';
+import { readDefault } from './defaults.js';
 import {
   ANY,
   bounded,
@@ -152,7 +153,7 @@ function fieldOf({ kind, inner }: ArkTypeNode, read: ReadArkType): Field {
   return {
     shape: read(inner.value as ArkTypeNode),
     ...(kind === 'optional' && { optional: true }),
-    ...('default' in inner && { default: writtenDefault(inner.default) }),
+    ...('default' in inner && { default: readDefault(inner.default).text }),
   };
 }
 
@@ -166,7 +167,7 @@ function sequenceOf({ inner }: ArkTypeNode, read: ReadArkType): Shape {
     ...(inner.variadic !== undefined && { rest: read(inner.variadic as ArkTypeNode) }),
   };
   if (defaultables.length + postfix.length === 0) return array;
-  const defaults = defaultables.map(([, value]) => writtenDefault(value));
+  const defaults = defaultables.map(([, value]) => readDefault(value).text);
   return {
     type: 'other',
     name: `tuple with the defaults [${defaults.join(', ')}]`,

@@ -1,5 +1,6 @@
 // Reads valibot's schemas and actions, which are plain objects.
-import { builtIn, codeOf, without, writtenDefault } from './code.js';
+import { builtIn, codeOf, without } from './code.js';
+import { ifRefused, readDefault } from './defaults.js';
 import {
   ANY,
   BOOLEAN,
@@ -42,12 +43,38 @@ const KEEPS_TEXT = /^(trim\w*|to_\w+_case|normalize)$/;
 const BOUNDS: Record<string, keyof Bounds> = { min: 'min', max: 'max', gt: 'above', lt: 'below' };
 
 export function readValibot(schema: ValibotPart, read: ReadValibot): Shape {
+  if (schema.kind === undefined) {
+    const source = sourceOf(schema);
+    return source ? read(source) : { type: 'unreadable', why: 'a wrapper hides the schema of valibot' };
+  }
   const [first, ...actions] = schema.pipe ?? [];
   const start = first ? read(first) : plain(schema, read);
   const shape = actions.reduce((piped, action) => withAction(piped, action, read), start);
   // A pipe has the properties of its first schema, whose fallback has been read already.
   if (schema.fallback === undefined || schema.fallback === first?.fallback) return shape;
-  return { type: 'other', name: `fallback ${writtenDefault(schema.fallback)}`, parts: [shape] };
+  return { type: 'other', name: `fallback ${readDefault(schema.fallback).text}`, parts: [shape] };
+}
+
+interface ConversionContext {
+  readonly referenceMap: { get(schema: ValibotPart): string };
+}
+
+/**
+ * `toStandardJsonSchema` keeps its schema in a closure. Its converter begins by looking that schema up among the
+ * definitions, in a map that it has shown to `overrideSchema` while converting those.
+ */
+function sourceOf(wrapper: ValibotPart): ValibotPart | undefined {
+  const { jsonSchema } = wrapper['~standard'] as { jsonSchema?: { input(options: object): unknown } };
+  let source: ValibotPart | undefined;
+  const overrideSchema = ({ referenceMap }: ConversionContext): void => {
+    referenceMap.get = (schema) => {
+      source ??= schema;
+      return 'first';
+    };
+  };
+  const definitions = { first: { kind: 'schema', type: 'any' } };
+  jsonSchema?.input({ target: 'draft-07', libraryOptions: { errorMode: 'ignore', definitions, overrideSchema } });
+  return source;
 }
 
 function plain(schema: ValibotPart, read: ReadValibot): Shape {
@@ -120,7 +147,10 @@ function plain(schema: ValibotPart, read: ReadValibot): Shape {
 }
 
 function wrapperOf({ type, default: given }: ValibotPart, inner: Shape): Shape {
-  const fallback = given === undefined ? undefined : writtenDefault(given);
+  const read = given === undefined ? undefined : readDefault(given);
+  const refused = read && ifRefused(read, inner);
+  if (refused) return refused;
+  const fallback = read?.text;
   if (type === 'exact_optional') return inner;
   if (type === 'optional' || type === 'undefinedable')
     return union({ ...UNDEFINED, ...(fallback && { default: fallback }) }, inner);
@@ -131,9 +161,9 @@ function wrapperOf({ type, default: given }: ValibotPart, inner: Shape): Shape {
 
 function fieldOf(entry: ValibotPart, read: ReadValibot): Field {
   const shape = read(entry);
-  if (entry.fallback !== undefined) return { shape, optional: true, default: writtenDefault(entry.fallback) };
+  if (entry.fallback !== undefined) return { shape, optional: true, default: readDefault(entry.fallback).text };
   if (!MAY_BE_MISSING.includes(entry.type)) return { shape };
-  return { shape, optional: true, ...(entry.default !== undefined && { default: writtenDefault(entry.default) }) };
+  return { shape, optional: true, ...(entry.default !== undefined && { default: readDefault(entry.default).text }) };
 }
 
 /** valibot takes a missing item for `undefined`. */

@@ -1,5 +1,6 @@
 // Reads the definitions of zod 4, which its authors document for libraries.
-import { builtIn, codeOf, COMPUTED, probedDefault, without } from './code.js';
+import { builtIn, codeOf, without } from './code.js';
+import { ifRefused, readDefault, withUncheckedDefault } from './defaults.js';
 import {
   ANY,
   BOOLEAN,
@@ -142,8 +143,14 @@ function wrapperOf({ _zod: { def, traits } }: ZodSchema, inner: Shape): Shape {
         ? inner
         : union(UNDEFINED, inner);
     case 'default':
-    case 'prefault':
-      return union({ ...UNDEFINED, default: probedDefault(() => def.defaultValue) }, inner);
+      return withUncheckedDefault(
+        readDefault(() => def.defaultValue),
+        inner,
+      );
+    case 'prefault': {
+      const fallback = readDefault(() => def.defaultValue);
+      return ifRefused(fallback, inner) ?? union({ ...UNDEFINED, default: fallback.text }, inner);
+    }
     case 'nonoptional': {
       const branches = inner.type === 'union' && !inner.checks ? inner.of : [inner];
       const kept = branches.filter((each) => !isUndefined(each) || (each.default === defaultOf(inner) && each.default));
@@ -152,11 +159,8 @@ function wrapperOf({ _zod: { def, traits } }: ZodSchema, inner: Shape): Shape {
       );
       return withChecks(union(...kept), isPlain ? [] : [{ name: 'not undefined' }]);
     }
-    case 'catch': {
-      const fallback = def.catchValue as () => unknown;
-      const name = `fallback ${fallback.length > 0 ? COMPUTED : probedDefault(fallback)}`;
-      return { type: 'other', name, parts: [inner] };
-    }
+    case 'catch':
+      return { type: 'other', name: `fallback ${readDefault(def.catchValue).text}`, parts: [inner] };
     default:
       return { type: 'other', name: def.type, parts: [inner] };
   }
@@ -239,8 +243,10 @@ function constrained(shape: Shape, def: ZodDefinition): Shape {
       return bounded(shape, 'value', def.inclusive ? 'min' : 'above', def.value);
     case 'less_than':
       return bounded(shape, 'value', def.inclusive ? 'max' : 'below', def.value);
-    case 'multiple_of':
-      return multipleOf(shape, def.value);
+    case 'multiple_of': {
+      const isExact = shape.type !== 'number' || (shape.integer && Number.isInteger(def.value));
+      return multipleOf(isExact ? shape : { ...shape, forgivesRounding: true }, def.value);
+    }
     case 'number_format':
     case 'bigint_format': {
       const range = NUMBER_FORMATS[def.format!];
@@ -255,8 +261,12 @@ function constrained(shape: Shape, def: ZodDefinition): Shape {
 }
 
 function codesOf(def: ZodDefinition): Code[] {
-  if (def.check === 'custom')
-    return [codeOf('refinement', def.fn), ...(def.when ? [codeOf('condition', def.when)] : [])];
+  if (def.check === 'custom') {
+    if (!def.when) return [codeOf('refinement', def.fn)];
+    // The name ties the refinement to its condition, since it promises less than the same refinement without one.
+    const condition = codeOf('condition', def.when);
+    return [codeOf(`refinement under the condition ${condition.source}`, def.fn), condition];
+  }
   if (def.fn && !def.pattern) return [codeOf(`format ${def.format}`, def.fn)];
   if (def.check === 'string_format' || def.check === 'mime_type') {
     return [builtIn(def.format ?? def.check, without(def, NOT_SETTINGS), def.pattern)];

@@ -32,10 +32,14 @@ export interface Entries {
 
 interface Kinds {
   any: object;
-  /** `value` is written as in JavaScript. An `undefined` with a `default` is replaced by that in the output. */
-  literal: { value: string; default?: string };
+  /**
+   * `value` is written as in JavaScript. An `undefined` with a `default` is replaced by that in the output. `gives`
+   * describes a default that the rest of the schema might not give.
+   */
+  literal: { value: string; default?: string; gives?: Shape };
   string: Bounds & { countsCodePoints?: true };
-  number: Bounds & { finite?: true; integer?: true; multipleOf?: readonly number[] };
+  /** With `forgivesRounding`, a number that is very near a multiple counts as one. */
+  number: Bounds & { finite?: true; integer?: true; multipleOf?: readonly number[]; forgivesRounding?: true };
   bigint: Bounds;
   date: Bounds;
   instance: { class: string };
@@ -82,6 +86,11 @@ export function valueOf({ value }: ShapeOf<'literal'>): unknown {
   if (value === 'undefined') return undefined;
   if (/^-?\d+n$/.test(value)) return BigInt(value.slice(0, -1));
   return /^(NaN|-?Infinity)$/.test(value) ? Number(value) : JSON.parse(value);
+}
+
+export function patternOf(written: string): RegExp {
+  const [, source, flags] = /^\/(.*)\/(\w*)$/s.exec(written)!;
+  return new RegExp(source!, flags);
 }
 
 export function union(...members: Shape[]): Shape {
@@ -157,7 +166,10 @@ export function branchesOf(shape: Shape, side: SchemaSide): Branch[] {
   const first = all.find(isUndefined);
   // A later `undefined` is never reached, unless a check can refuse the first.
   const isReached = (branch: Branch): boolean => !isUndefined(branch) || branch === first || !!first!.checks;
-  return all.filter((branch) => isReached(branch) && !(side === 'output' && isUndefined(branch) && branch.default));
+  return all.filter(isReached).flatMap((branch) => {
+    if (side === 'input' || !isUndefined(branch) || !branch.default) return [branch];
+    return branch.gives ? branchesOf(withChecks(branch.gives, branch.checks), side) : [];
+  });
 }
 
 export function isUndefined(shape: Shape): shape is ShapeOf<'literal'> {

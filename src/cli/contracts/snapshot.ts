@@ -2,6 +2,7 @@
 import type { Contract, Signature, ValueSpec } from '../../exports/contract.js';
 import type { StandardSchema } from '../../exports/standard-schema.js';
 import { FUNCTION_METHOD } from '../../wire/protocol.js';
+import { declaredClassOf } from '../../wire/values/error-value.js';
 import { codeOf } from './code.js';
 import { readArkType, type ArkTypeNode } from './read-arktype.js';
 import { readValibot } from './read-valibot.js';
@@ -23,11 +24,18 @@ export interface MethodSnapshot {
   readonly params?: readonly string[];
   readonly args: readonly ValueSnapshot[];
   readonly result?: ValueSnapshot;
-  readonly errors?: Readonly<Record<string, { readonly status?: number; readonly fields?: Shape }>>;
+  readonly errors?: Readonly<Record<string, ErrorSnapshot>>;
   readonly idempotent?: true;
   readonly once?: true;
   /** A hash of the function's text. */
   readonly resume?: string;
+}
+
+export interface ErrorSnapshot {
+  /** The nearest of the method's other errors that this one is a subclass of. */
+  readonly extends?: string;
+  readonly status?: number;
+  readonly fields?: Shape;
 }
 
 export type ValueSnapshot =
@@ -48,9 +56,17 @@ function methodsOf({ methods }: Contract): Methods {
 }
 
 function methodOf({ params, args, result, errors, errorDetails, idempotent, once, resume }: Signature): MethodSnapshot {
-  const errorOf = (name: string): [string, object] => {
+  const errorOf = (name: string): [string, ErrorSnapshot] => {
     const { status, fields } = errorDetails?.get(name) ?? {};
-    return [name, { ...(status && { status }), ...(fields && { fields: shapeOf(fields.incoming) }) }];
+    const [parent] = declaredClassOf(Object.getPrototypeOf(errors.get(name)!.prototype) as Error, errors) ?? [];
+    return [
+      name,
+      {
+        ...(parent && { extends: parent }),
+        ...(status && { status }),
+        ...(fields && { fields: shapeOf(fields.incoming) }),
+      },
+    ];
   };
   return {
     ...(params && { params }),
