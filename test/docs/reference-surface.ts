@@ -16,7 +16,7 @@ function parse(code: string) {
 const nameOf = (node) => node.name?.text as string | undefined;
 
 // `npm run api` holds the reports to the real types. The browser's and the negotiation's add no name to these.
-const reports = ['securecall', 'testing', 'etcd', 'opentelemetry'].map((name) => ({
+const reports = ['securecall', 'testing', 'postgres', 'etcd', 'opentelemetry'].map((name) => ({
   name,
   ...parse(/```ts([^]*)```/.exec(textOf(`test/api/${name}.api.md`))![1]!),
 }));
