@@ -4,7 +4,7 @@ import { brand } from './support/copies.js';
 /** Whether the remote method ran. Only `'not-run'` makes it safe to send a call again. */
 export type Outcome = 'not-run' | 'ran' | 'unknown';
 
-/** Every `code` of a `RemoteError`. Later releases may add to them. */
+/** Every `code` of a `RemoteError`. Later releases may add codes. */
 export const ERROR_CODES = [
   'UNSUPPORTED_CONSTRAINT',
   'UNAUTHENTICATED',
@@ -163,7 +163,7 @@ export function errorFor(code: ErrorCode, message: string, options?: RemoteError
 export function messageOf(thrown: unknown): string {
   try {
     if (thrown instanceof Error) return String(thrown.message);
-    // An error of another realm, or a record that stands for one.
+    // The value may be an error of another realm, or a record that stands for an error.
     const message = typeof thrown === 'object' ? (thrown as { message?: unknown } | null)?.message : thrown;
     return typeof message === 'string' ? message : 'a value that is not an Error was thrown';
   } catch {

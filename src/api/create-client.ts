@@ -28,7 +28,7 @@ export interface ClientOptions extends BaseClientOptions, SharedOptions {
 
 const cores = shared('clients', () => new WeakMap<Client, ClientCore>());
 
-/** Makes a client. It connects when a call needs it to, and does not keep a finished script running. */
+/** Makes a client. The client connects when a call needs a connection, and does not keep a finished script running. */
 export function createClient(options: ClientOptions = {}): Client {
   options = copyOptions(
     options,

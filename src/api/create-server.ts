@@ -10,13 +10,13 @@ import { checkLoaded, type SharedOptions } from './shared-options.js';
 /** The options of {@link createServer}. */
 export interface ServerOptions extends BaseServerOptions, SharedOptions {
   /**
-   * The client that calls the references which this server makes or is sent.
-   * Default: one with the server's identity, trust and policy, which closes with the server.
+   * The client that calls the references which this server makes or is sent. Default: a client with the server's
+   * identity, trust and policy, which closes with the server.
    */
   client?: Client;
   /**
-   * A policy on trial, from `loadPolicy`. It refuses nothing. Each admitted call that it would refuse is audited with
-   * the decision `'would-refuse'`. Default: none.
+   * A policy on trial, from `loadPolicy`, which refuses nothing. Each admitted call that the policy would refuse is
+   * audited with the decision `'would-refuse'`. Default: none.
    */
   shadowPolicy?: Policy;
 }

@@ -12,7 +12,7 @@ export interface SharedOptions {
   telemetry?: Telemetry;
 }
 
-/** A path, or a forgotten `await`, is the usual mistake. */
+/** Checks that each option is what its loader gives. The usual mistake is a path, or a forgotten `await`. */
 export function checkLoaded(
   options: SharedOptions & { trust?: unknown; shadowPolicy?: Policy },
   identities: readonly unknown[],

@@ -18,6 +18,6 @@ export interface Telemetry {
   readonly traceHeaders: (headers: Readonly<Record<string, unknown>>) => Iterable<string>;
   /** @internal Runs work that belongs to no call outside the current trace. */
   readonly detached: <T>(task: () => T) => T;
-  /** @internal Returns what stops the reports of its expiry. */
+  /** @internal Reports the identity's expiry, and returns what stops the reports. */
   watchIdentity(identity: Identity): () => void;
 }

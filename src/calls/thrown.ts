@@ -64,7 +64,8 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
     }
     const error = masked ?? thrown;
     if (!(error instanceof RemoteError)) return { failure: internal, payload: encodeThrown(error, values) };
-    // Its code and outcome are about another call, and a caller that took them for this one's might repeat it.
+    // The error's code and outcome are about another call. A caller who took them for this call's might repeat this
+    // call.
     if (downstream.has(error)) {
       const message = `a call that it made failed with ${error.code}: ${error.message}`;
       const failure = failureOf({ code: 'DOWNSTREAM_FAILED', reason: error.reason, message }, outcome);
@@ -85,7 +86,7 @@ export function logThrown(thrown: unknown, logger: Logger, message: string): voi
   logger.error({ error: printable(`${err.name}: ${messageOf(err)}`), err: escaped(err) }, message);
 }
 
-/** A message may quote a peer, and a console prints it raw. Only an error that needs escaping is copied. */
+/** Escapes an error's message, which may quote a peer and which a console prints raw. Other errors are not copied. */
 function escaped(error: Error, depth = 0): Error {
   const message = messageOf(error);
   const safe = printable(message, MAX_LOGGED_MESSAGE);
@@ -102,10 +103,12 @@ function escaped(error: Error, depth = 0): Error {
   return copy;
 }
 
-/** The error for a failure that the peer reported, given what the application threw, if that came with it. */
+/**
+ * Makes the error for a failure that the peer reported. `thrown` is the application's own error, if the peer sent it.
+ */
 export function errorFrom(failure: Failure, thrown: unknown): Error {
   if (!isError(thrown) || failure.code === 'DOWNSTREAM_FAILED') return errorOf(failure, failure.outcome, thrown);
-  // Release 0.2 passes on, as fields, what it noted about the call that it made itself.
+  // A server of release 0.2 sends the fields that describe its own downstream call, and they do not describe this call.
   const facts = thrown as Partial<Record<'object' | 'method' | 'outcome', unknown>>;
   if (facts.object && facts.method && OUTCOMES.includes(facts.outcome)) {
     for (const key of ['object', 'method', 'outcome'] as const) delete facts[key];

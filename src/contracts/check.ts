@@ -1,4 +1,5 @@
-// Holds values to a contract. These checks run at the end that implements it, which does not rely on the other.
+// This file holds values to a contract. The checks run at the end that implements the contract, which does not trust
+// the other end.
 import { NO_SUCH_METHOD } from '../access/admission.js';
 import { RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
@@ -18,7 +19,7 @@ import { narrowTo, warnIfWider } from './narrow.js';
 import { validateOutgoing } from './unlisted-fields.js';
 import { handled, validate } from './validate.js';
 
-/** What arrives is the peer's fault if it does not fit. What leaves is this program's. */
+/** An incoming value that does not fit is the peer's fault. An outgoing value that does not fit is this program's. */
 type Direction = 'incoming' | 'outgoing';
 
 const DONE = { done: true, value: undefined } as const;
@@ -122,7 +123,10 @@ function expected(what: string): StandardResult {
   return { issues: [{ message: `expected ${what}` }] };
 }
 
-/** The checked value. Otherwise throws: with the issues if they are the peer's, and else with none but in the log. */
+/**
+ * Gives the checked value, or throws. Issues go into the error if they are the peer's fault, and otherwise only into
+ * the log.
+ */
 function fitted(
   result: MaybeAsync<StandardResult>,
   given: unknown,
@@ -146,7 +150,7 @@ function fitted(
   throw new RemoteError('INVALID_ARGUMENT', detail, { reason: 'validation-failed', outcome: 'ran', issues });
 }
 
-/** A stream of what `checkItem` gives for each item. If that throws, the stream ends with its error. */
+/** Makes a stream of what `checkItem` gives for each item. If `checkItem` throws, the stream ends with that error. */
 export function checkedStream(
   source: AsyncIterable<unknown>,
   checkItem: (item: unknown) => MaybeAsync<unknown>,
@@ -175,7 +179,7 @@ export function checkedStream(
   return stream;
 }
 
-/** In the invoker and not around the stub, so that the stubs derived from this one are checked too. */
+/** The checks wrap the invoker and not the stub, so that stubs derived from this stub are checked too. */
 function checking(invoker: Invoker, contract: Contract, logger: Logger): Invoker {
   return {
     negotiate: (stub, method) => invoker.negotiate(stub, method),

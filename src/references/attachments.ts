@@ -10,7 +10,7 @@ import { isStream } from '../wire/values/is-stream.js';
 import { isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
 import { findRef } from './stub.js';
 
-// Enough for the streams that a method puts beside its data, and too little to slow a large result down.
+// This many values cover the streams that a method puts beside its data, and are too few to slow a large result down.
 const VALUES_WATCHED = 100;
 // A value with more parts than this could not have travelled.
 const VALUES_ABANDONED = 4_000_000;
@@ -49,7 +49,10 @@ export function callOnRelease({ onRelease }: ByReference, logger: Logger): void 
   if (onRelease) guarded(onRelease, (error) => logger.error({ error: printable(messageOf(error)) }, 'onRelease threw'));
 }
 
-/** Looks at up to `limit` objects, the shallowest first. It runs no getter, since the encoder must read each only once. */
+/**
+ * Looks at up to `limit` objects, the shallowest first. No getter is run, since the encoder must be a getter's only
+ * reader.
+ */
 function attachmentsIn(root: unknown, limit: number): object[] {
   const found: object[] = [];
   const seen = new Set<object>();
@@ -72,7 +75,8 @@ function attachmentsIn(root: unknown, limit: number): object[] {
 
 function* partsOf(value: object): Iterable<unknown> {
   if (Array.isArray(value) || value instanceof Map || value instanceof Set) return yield* value.values();
-  // An instance may lead to what the application goes on using, such as its database's socket.
+  // Instances are not searched, since an instance may lead to what the application goes on using, such as a database's
+  // socket.
   if (!isPlainPrototype(prototypeOf(value))) return;
   for (const key of Object.keys(value)) yield Object.getOwnPropertyDescriptor(value, key)?.value;
 }

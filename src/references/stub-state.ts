@@ -28,7 +28,10 @@ export interface CallOptions {
   checkResults?: boolean;
   /** Whether calls go on when the call being served is cancelled or runs out of time. Default: `false`. */
   detached?: boolean;
-  /** Names a call of a `once` method: a later call with this key gets the first one's answer. Default: a new key for each call. */
+  /**
+   * Names a call of a `once` method: a later call with this key gets the first call's answer. Default: a new key for
+   * each call.
+   */
   idempotencyKey?: string;
 }
 
@@ -36,34 +39,34 @@ export interface CallOptions {
 export interface Hold {
   /** Why the object can no longer be called. */
   readonly gone: Refusal | undefined;
-  /** It can be called only over the connection on which it arrived. */
+  /** Whether the object is a callback, which can be called only over the connection on which it arrived. */
   readonly isCallback: boolean;
   release(): void;
 }
 
-/** What a stub stands for. Stubs derived from one another share it. */
+/** What a stub stands for. Stubs that derive from one another share a target. */
 export interface Target {
-  /** Several for replicas. The same list until it changes, and never empty. */
+  /** Gives a reference for each replica. The list is never empty, and stays the same object until it changes. */
   references(): readonly Reference[];
   /** Set if there can be replicas. Targets with the same text share what the client learns of them, and one retry budget. */
   readonly replicaSet?: string;
   /** Looks the object up again, after a call has failed with this code. */
   refresh?(code: ErrorCode): Promise<void>;
-  /** The address at which whoever supplied the references was reached, by the server id that it claimed. */
+  /** The address at which the supplier of the references was reached, by the server id that the supplier claimed. */
   readonly reachedAt: ReadonlyMap<string, Endpoint>;
-  /** Adds to that. An id is only a claim, so only a target whose addresses the program named has this. */
+  /** Adds to `reachedAt`. An id is only a claim, so only a target whose addresses the program named has this method. */
   reached?(server: string, endpoint: Endpoint): void;
   readonly hold?: Hold;
   readonly service?: ServiceHints;
-  /** It is called only to learn a service's hints. */
+  /** Set if the target is called only to learn a service's hints. */
   readonly isProbe?: true;
 }
 
-/** What a service's target has in place of a reference from its server: it learns the hints by asking. */
+/** A service's target has no reference from its server, so it learns the hints by asking. */
 export interface ServiceHints {
-  /** When it last learned them, on the clock's `elapsed` scale. Absent while calls have to wait for them. */
+  /** When the hints were last learned, on the clock's `elapsed` scale. Absent while calls have to wait for hints. */
   learnedAt: number | undefined;
-  /** When it last began to fetch them in the background. */
+  /** When the last fetch of the hints began in the background. */
   refreshedAt: number;
   /** The target to ask, once the host name has been resolved. */
   probe(): Promise<Target>;
@@ -87,7 +90,7 @@ export interface StubState {
   readonly terms: Terms;
   readonly options: CallOptions;
   readonly contract: Contract | undefined;
-  /** What the invoker has worked out. States that derive from one another share it if their terms are equal. */
+  /** What the invoker has worked out. States that derive from one another share the cache if their terms are equal. */
   readonly cache: PlanCache;
 }
 

@@ -17,11 +17,11 @@ export interface ServerLimits extends Limits {
   maxFailedLogins: number;
   /** Open connections in all. Default: 65,536. */
   maxConnections: number;
-  /** Open connections that have shown no credential; an old, idle one gives way to a new one. Default: 8,192. */
+  /** Open connections that have shown no credential. An old, idle connection gives way to a new one. Default: 8,192. */
   maxAnonymousConnections: number;
   /** Sockets that have not finished the TLS and WebSocket handshakes; the oldest is dropped. Default: 4,096. */
   maxHandshakes: number;
-  /** How long those handshakes may take. Default: 10,000. */
+  /** How long the TLS and WebSocket handshakes may take. Default: 10,000. */
   handshakeTimeoutMs: number;
   /** Calls by one caller, which may come as a burst. Anonymous callers count by address. Default: no limit. */
   callsPerSecond: number;

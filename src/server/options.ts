@@ -35,25 +35,30 @@ export interface EndpointOptions {
   /** Shares this server of the application's, in place of opening a port. Default: none. */
   server?: HttpsServer | HttpServer;
   /**
-   * Where others reach this endpoint: a host, `host:port`, or a whole `wss://` URL. References carry it.
-   * Default: the listening address, under a name that the certificate has.
+   * Where others reach this endpoint, as references state it: a host, `host:port`, or a whole `wss://` URL. Default:
+   * the listening address, under a name that the certificate has.
    */
   advertise?: string;
 }
 
 /** A proxy that ends the callers' TLS, and that connects onward with a client certificate of its own. */
 export interface ProxyOptions {
-  /** Patterns for the proxy's certificate. Calls from it never count as the proxy's own. */
+  /** Patterns for the proxy's certificate. Calls through the proxy never count as the proxy's own. */
   principals: readonly string[];
-  /** The header in which it forwards the caller's certificate, in any common form. Default: none is forwarded. */
+  /**
+   * The header in which the proxy forwards the caller's certificate, in any common form. Default: none is forwarded.
+   */
   certificateHeader?: string;
-  /** The principals of the certificate that it shows to callers. Default: unknown, which meets no `ServerMinPrincipal`. */
+  /**
+   * The principals of the certificate that the proxy shows to callers. Default: unknown, which meets no
+   * `ServerMinPrincipal`.
+   */
   serverPrincipals?: readonly string[];
 }
 
 /** The options of a server, apart from those that other layers handle. */
 export interface BaseServerOptions extends EndpointOptions, CommonOptions {
-  /** The server's certificate and key. Needed for TLS on a port of its own. */
+  /** The server's certificate and key, which are needed for TLS on a port of the server's own. */
   identity?: Identity;
   /** The roots for client certificates and grants. Default: none are accepted. */
   trust?: Trust;
@@ -71,7 +76,9 @@ export interface BaseServerOptions extends EndpointOptions, CommonOptions {
   proxy?: ProxyOptions;
   /** Receives an event for every refusal. Default: refusals go only to the logger. */
   audit?: (event: AuditEvent) => void;
-  /** Whether `audit` also receives every admitted call. If it then throws, the call is refused. Default: `false`. */
+  /**
+   * Whether `audit` also receives every admitted call. If `audit` then throws, the call is refused. Default: `false`.
+   */
   auditCalls?: boolean;
   /** Metadata keys that pass on to the calls a method makes, and appear in its audit events and log lines. Default: none. */
   propagate?: readonly string[];
@@ -83,7 +90,10 @@ export interface BaseServerOptions extends EndpointOptions, CommonOptions {
   onceStore?: OnceStore;
   /** An unused connection is closed after this long. Default: 300,000. */
   idleTimeoutMs?: number;
-  /** After 80 to 100% of this, a client is asked to connect anew, so that a balancer can move it. Default: never. */
+  /**
+   * After 80 to 100% of this time, a client is asked to connect anew, so that a balancer can move the client. Default:
+   * never.
+   */
   maxConnectionAgeMs?: number;
   /** Default: see {@link ServerLimits}. */
   limits?: Partial<ServerLimits>;

@@ -162,7 +162,7 @@ export class Server {
     return server.#runtime.detached(() => server.#start(options));
   }
 
-  /** The port of the first endpoint that has one. */
+  /** The port of the first endpoint that has a port. */
   get port(): number {
     return this.#listeners.find((listener) => listener.port > 0)?.port ?? 0;
   }
@@ -172,7 +172,9 @@ export class Server {
     return this.#listeners.map((listener) => listener.endpoint.url);
   }
 
-  /** What `/readyz` reports and clients are told. Set it to `false` while warming up. It is `false` once the server is closing. */
+  /**
+   * What `/readyz` reports and clients are told. Set this to `false` while warming up. A closing server is never ready.
+   */
   get ready(): boolean {
     return this.#ready && !this.#closing;
   }
@@ -191,8 +193,9 @@ export class Server {
   }
 
   /**
-   * Makes an object uncallable. While it has calls pending this resolves to `false` and changes nothing, unless
-   * `force` (default: `false`) is set, and then they fail. Rejects with `NO_SUCH_OBJECT` if it is not exported here.
+   * Makes an object uncallable. While the object has calls pending, this resolves to `false` and changes nothing,
+   * unless `force` (default: `false`) is set, which makes those calls fail. Rejects with `NO_SUCH_OBJECT` if the object
+   * is not exported here.
    */
   async unexportObject(ref: RemoteRef | Stub, options: { force?: boolean } = {}): Promise<boolean> {
     checkOptions(options, ['force'], 'unexportObject');
@@ -221,7 +224,10 @@ export class Server {
     return { ...(this.#http?.addTo(stats) ?? stats), ...this.#scheduler.stats() };
   }
 
-  /** An OpenAPI 3.1 document of the services that are exported now. It needs `http: true`, and is not served. */
+  /**
+   * Gives an OpenAPI 3.1 document of the services that are exported now. This needs `http: true`, and the server does
+   * not serve the document.
+   */
   openapi(options: OpenApiOptions = {}): OpenApiDocument {
     if (!this.#http) throw invalidArgument('openapi: this server serves nothing over HTTP; create it with http: true');
     return openApiDocument(describeServed(this.#exports, this.#runtime), options);
@@ -229,7 +235,7 @@ export class Server {
 
   /**
    * Withdraws published names, stops taking calls, tells clients to go elsewhere, and waits for running calls and
-   * streams. Those that outlast `graceMs` (default: 10,000) fail with `UNAVAILABLE`.
+   * streams. Calls and streams that outlast `graceMs` (default: 10,000) fail with `UNAVAILABLE`.
    */
   async close(options: { graceMs?: number } = {}): Promise<void> {
     checkOptions(options, ['graceMs'], 'close');
@@ -264,7 +270,7 @@ export class Server {
     return stubFor(stubState(ref.state.target, this.#exports.site.invoker, ref.state.terms));
   }
 
-  /** @internal `task` runs first when the server closes. Returns what cancels that. */
+  /** @internal Has `task` run first when the server closes. Returns what removes the task. */
   onClosing(task: () => Promise<void>): () => void {
     this.#closingTasks.add(task);
     return () => void this.#closingTasks.delete(task);
@@ -347,7 +353,7 @@ export class Server {
 
     this.#gatekeeper.draining = true;
     for (const connection of table.connections) connection.goAway(SHUTTING_DOWN);
-    // Their callers have just been told to go elsewhere, and reopen these streams there.
+    // The callers of resumable streams have just been told to go elsewhere, and reopen the streams there.
     for (const call of this.#runningCalls()) if (call.resumes) call.abort(SHUTTING_DOWN, true);
     this.#gatekeeper.drainListeners.notify();
     const emptied = table.connections.size > 0 ? new Promise<void>((done) => (table.onEmpty = done)) : undefined;

@@ -4,13 +4,18 @@ import { attachRef } from '../references/stub.js';
 import { invalidArgument } from '../support/options.js';
 import { Server } from './server.js';
 
-/** A base class for objects that export themselves. As an argument or a result, one travels as its reference. */
+/**
+ * A base class for objects that export themselves. As an argument or a result, such an object travels as its reference.
+ */
 export abstract class UnicastRemoteObject {
-  /** The reference under which it is exported. */
+  /** The reference under which the object is exported. */
   readonly ref: RemoteRef<this>;
   readonly #server: Server;
 
-  /** The listed methods must be methods of the class: its fields do not exist yet when this runs. */
+  /**
+   * The listed methods must be methods of the class, since a subclass's fields do not exist yet when this constructor
+   * runs.
+   */
   constructor(server: Server, options: ExportOptions | ContractOptions) {
     if (!(server instanceof Server)) throw invalidArgument('UnicastRemoteObject takes a server, and then its options');
     this.#server = server;

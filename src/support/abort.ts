@@ -2,7 +2,8 @@ export interface Abortable {
   aborted(reason: unknown): void;
 }
 
-// One listener for each signal, however many calls share it: Node warns past ten, and adds them in linear time.
+// Each signal gets one listener, however many calls share the signal. Node warns past ten listeners, and adds each in
+// linear time.
 const watchers = new WeakMap<AbortSignal, Set<Abortable>>();
 
 export function watchSignal(signal: AbortSignal, watcher: Abortable): void {

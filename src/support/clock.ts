@@ -8,7 +8,7 @@ export interface Clock {
   after(delayMs: number, task: () => void, keepAlive?: boolean): () => void;
 }
 
-// Beyond this, setTimeout fires at once.
+// With a longer delay, setTimeout fires at once.
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
@@ -16,7 +16,7 @@ export const systemClock: Clock = {
   elapsed: () => performance.now(),
   after(delayMs, task, keepAlive = false) {
     const timer = setTimeout(task, Math.min(Math.max(Math.ceil(delayMs), 0), LONGEST_TIMER_MS));
-    // A browser's timer is a number.
+    // A browser's timer is a number, which has no `unref`.
     if (!keepAlive) (timer as Partial<NodeJS.Timeout>).unref?.();
     return () => clearTimeout(timer);
   },

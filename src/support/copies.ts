@@ -1,5 +1,5 @@
-// A process can hold several copies of this package, as under Next.js. What they share here is read by all of them,
-// whatever their versions, so its shape may only be added to.
+// A process can hold several copies of this package, as under Next.js. Copies of all versions read the values that are
+// shared here, so a later version may add to a value's shape but never change it.
 
 /** The one value of this name in the process. */
 export function shared<T>(name: string, make: () => T): T {

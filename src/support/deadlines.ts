@@ -1,16 +1,16 @@
 import type { Clock } from './clock.js';
 
 export interface Timed {
-  /** On the clock's `elapsed` scale. */
+  /** The deadline is on the clock's `elapsed` scale. */
   readonly deadline: number;
-  /** Its place in the queue, or -1. Only the queue writes it. */
+  /** The item's place in the queue, or -1. Only the queue writes this field. */
   place: number;
   expire(): void;
 }
 
 /**
- * Many deadlines on one timer, since a timer for each call would cost more than the call. Nearly all are removed
- * long before they are due, so they are put in order, in a binary heap, only when the timer fires.
+ * Keeps many deadlines on one timer, since a timer for each call would cost more than the call. Nearly all deadlines
+ * are removed long before they are due, so they are put into a binary heap only when the timer fires.
  */
 export class Deadlines {
   readonly #unordered: Timed[] = [];
@@ -18,7 +18,7 @@ export class Deadlines {
   #armedFor = Infinity;
   #disarm: (() => void) | undefined;
 
-  /** `detached` keeps the timer out of the scope of the call that happens to set it. */
+  /** `detached` keeps the timer out of the scope of whichever call happens to set the timer. */
   constructor(
     private readonly clock: Clock,
     private readonly detached: (task: () => void) => void,

@@ -12,10 +12,13 @@ type StreamSource = AsyncIterable<unknown> &
 const ignore = (): undefined => undefined;
 const emitters = new WeakSet<object>();
 
-/** A Node stream that fails with no listener ends the process. With one, the stream keeps the error for its reader. */
+/**
+ * A Node stream that fails with no listener ends the process. With a listener, the stream keeps the error for its
+ * reader.
+ */
 export function holdErrors(source: object): void {
   const emitter = source as { on?(event: 'error', listener: () => void): unknown };
-  // A stub has every method, and is never a stream.
+  // A stub seems to have every method, including `on`, but is never a stream.
   if (!(Symbol.asyncIterator in source) || typeof emitter.on !== 'function' || emitters.has(source)) return;
   emitters.add(source);
   emitter.on('error', ignore);
@@ -31,9 +34,10 @@ export function iteratorOf(source: StreamSource): AsyncIterator<unknown> {
   };
 }
 
-/** Runs a generator's `finally`, or frees what a stream holds. Nobody is left to tell if that fails. */
+/** Runs a generator's `finally`, or frees what a stream holds. A failure is ignored, since nobody is left to tell. */
 export async function closeSource(source: StreamSource, iterator?: AsyncIterator<unknown>): Promise<void> {
-  // A Node stream's iterator does nothing on `return` before its first item, or while it waits for one.
+  // A Node stream is destroyed, since its iterator ignores `return` before the first item and while it waits for an
+  // item.
   guarded(() => (holdErrors(source), source.destroy?.()), ignore);
   try {
     await (iterator ?? iteratorOf(source)).return?.();

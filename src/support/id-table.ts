@@ -3,8 +3,8 @@ const SLOTS = 256;
 const SALT = crypto.getRandomValues(new Int32Array(1))[0]!;
 
 /**
- * Calls, streams or logins by their 32-bit id. A Map rebuilds itself all the time when entries come and go this
- * fast. Ids count up, so nearly every entry finds the slot of its id's last bits free; a Map takes the others.
+ * Calls, streams or logins by their 32-bit id. A Map would keep rebuilding itself, since entries come and go so fast.
+ * Ids count up, so the slot for an id's last bits is nearly always free, and a Map takes the other entries.
  */
 export class IdTable<Entry extends { readonly id: number }> {
   size = 0;
@@ -17,7 +17,7 @@ export class IdTable<Entry extends { readonly id: number }> {
     return id >>> 0 === id ? this.#others?.get(id ^ SALT) : undefined;
   }
 
-  /** Its id must be free, and stay the same until it is removed. */
+  /** The entry's id must be free, and must stay the same until the entry is removed. */
   add(entry: Entry): void {
     const slots = (this.#slots ??= new Array<Entry | undefined>(SLOTS).fill(undefined));
     const slot = entry.id & (SLOTS - 1);
@@ -41,7 +41,7 @@ export class IdTable<Entry extends { readonly id: number }> {
     return id;
   }
 
-  /** In the order of their ids, which is the order in which they were made. */
+  /** Gives the entries in the order of their ids, which is the order in which they were made. */
   list(): Entry[] {
     const inSlots = this.#slots?.filter((entry) => entry !== undefined) ?? [];
     return [...inSlots, ...(this.#others?.values() ?? [])].sort((a, b) => a.id - b.id);

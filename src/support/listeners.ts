@@ -1,4 +1,4 @@
-/** Those who asked to hear of a change. */
+/** The functions that are to be told of a change. */
 export class Listeners {
   readonly #listeners = new Set<() => void>();
 

@@ -10,12 +10,15 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** An object that is read by its keys. A Map, a Headers or a promise has none, and would pass for one that asks nothing. */
+/**
+ * Whether a value is an object that is read by its keys. A Map, a Headers or a promise has no keys, and would pass for
+ * empty options.
+ */
 export function isKeyed(value: unknown): value is Record<string, unknown> {
   return isRecord(value) && !(Symbol.iterator in value) && !isThenable(value);
 }
 
-/** Whether a value is a list whose items all pass. Unlike `Array.isArray`, it leaves the value's type alone. */
+/** Whether a value is a list whose items all pass. Unlike `Array.isArray`, this does not narrow the value's type. */
 export function isListOf(value: unknown, isItem: (item: unknown) => boolean): boolean {
   return Array.isArray(value) && value.every(isItem);
 }
@@ -33,7 +36,7 @@ export function checkOptions(options: unknown, known: readonly string[], where: 
   }
 }
 
-/** Checks options, and gives a copy that can be spread: a class keeps its methods and getters where no spread looks. */
+/** Checks options, and gives a copy that can be spread. A spread would miss the methods and getters of a class. */
 export function copyOptions<T extends object>(options: T, known: readonly string[], where: string): T {
   checkOptions(options, known, where);
   return Object.fromEntries(known.filter((key) => key in options).map((key) => [key, options[key as keyof T]])) as T;
@@ -50,7 +53,7 @@ export function checkType(value: unknown, type: 'string' | 'boolean' | 'function
   if (value !== undefined && typeof value !== type) throw invalidArgument(`${where} must be a ${type}`);
 }
 
-/** The remedy for an unknown name: the nearest valid one, or else all of them. */
+/** Gives the remedy for an unknown name: the nearest valid name, or else all the valid names. */
 export function suggest(name: string, valid: readonly string[]): string {
   const typed = name.slice(0, 64).toLowerCase();
   const [nearest] = valid
@@ -73,10 +76,10 @@ function editDistance(from: string, to: string): number {
   return row[to.length]!;
 }
 
-/** Stricter than {@link isKeyed}: it is no class's instance, and inherits no keys. */
+/** Stricter than {@link isKeyed}: the value is no instance of a class, and inherits no keys. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (!isRecord(value)) return false;
   const prototype: unknown = Object.getPrototypeOf(value);
-  // Not by identity, since the object may come from another realm.
+  // The prototype is not compared with `Object.prototype`, since the object may come from another realm.
   return prototype === null || (Object.getPrototypeOf(prototype) === null && Object.keys(prototype!).length === 0);
 }

@@ -1,4 +1,4 @@
-// Controls, line breaks, direction overrides and other invisible characters: all that can forge a line or a look.
+// Controls, line breaks, direction overrides and other invisible characters can forge a line or disguise a name.
 const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 
 /** A peer's text, made safe for one line of a log, a terminal or an error message. */

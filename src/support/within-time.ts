@@ -1,6 +1,6 @@
 import type { Clock } from './clock.js';
 
-/** Runs a function of the program's, which may throw or never settle, and waits for it no longer than this. */
+/** Runs a function of the program's, which may throw or never settle, and waits for no longer than `timeoutMs`. */
 export async function withinTime<T>(
   task: () => T | Promise<T>,
   timeoutMs: number,

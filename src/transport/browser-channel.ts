@@ -5,7 +5,7 @@ import type { Endpoint } from './endpoint.js';
 
 // A page is not told when its socket drains.
 const DRAIN_POLL_MS = 20;
-// Nor is it told why a connection failed.
+// A page is not told why a connection failed, so the message lists the likely causes.
 const CAUSES =
   'it is down, the path is wrong, the browser does not trust its certificate, ' +
   'or it asks for one (give its endpoint clientCertificates: false)';
@@ -66,7 +66,7 @@ class BrowserChannel implements Channel {
     setTimeout(task, DRAIN_POLL_MS);
   }
 
-  // A page can neither pause a socket nor be kept alive by one.
+  // A page can neither pause a socket nor be kept alive by a socket.
   setReading(): void {}
   setKeepAlive(): void {}
 }

@@ -14,7 +14,7 @@ export interface Channel {
   close(graceful: boolean): void;
   /** Runs `task` when this turn of the event loop is over. */
   defer(task: () => void): void;
-  /** Runs `task` when the running code, and the promise callbacks that follow from it, have had their say. */
+  /** Runs `task` after the running code, and after the promise callbacks that follow from that code. */
   soon(task: () => void): void;
   /** Runs `task` once some of the unsent bytes have left. */
   whenDrained(task: () => void): void;
@@ -40,7 +40,7 @@ export interface ChannelListener {
 }
 
 export const MESSAGE_TOO_BIG = 1009;
-// A protocol error, data of the wrong type, and text that is not UTF-8.
+// These close codes stand for a protocol error, data of the wrong type, and text that is not UTF-8.
 const BAD_FRAME = [1002, 1003, 1007];
 
 export function connectionLost(detail: string, reason: Reason = 'connection-closed'): Refusal {

@@ -6,11 +6,14 @@ export interface Endpoint {
   /** `wss://host:port/path`, `ws://host:port/path` or `unix:/path`, in one spelling. */
   readonly url: string;
   readonly tls: boolean;
-  /** Without brackets; for a Unix socket, the whole URL. */
+  /** An IPv6 address has no brackets here. For a Unix socket, this is the whole URL. */
   readonly host: string;
   readonly port: number;
   readonly socketPath?: string;
-  /** The one of the host's IP addresses to dial. It never comes from a peer, and `host` is still what is verified. */
+  /**
+   * Which of the host's IP addresses to dial. The address never comes from a peer, and `host` is still what is
+   * verified.
+   */
   readonly address?: string;
 }
 

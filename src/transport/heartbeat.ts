@@ -24,7 +24,7 @@ export class Heartbeat {
 
   #showsLife(): boolean {
     const { receivedBytes, unsentBytes } = this.channel;
-    // A backlog that shrinks shows life too, while reading is paused because of it.
+    // Reading is paused while there is a backlog, so a backlog that shrinks counts as a sign of life too.
     const draining = this.#unsentBytes > BACKLOG_BYTES && unsentBytes < this.#unsentBytes;
     return draining || this.inbox.isBehind || receivedBytes !== this.#receivedBytes;
   }
@@ -33,10 +33,11 @@ export class Heartbeat {
     const { receivedBytes, unsentBytes } = this.channel;
     const alive = this.#showsLife();
     this.#pinged = false;
-    // Fake timers run many beats in one turn, in which no answer could come.
+    // The ping counts only from the next turn, since fake timers run many beats in one turn, in which no answer could
+    // come.
     if (!alive) this.channel.defer(() => (this.#pinged = this.#receivedBytes === receivedBytes));
     if (!alive) this.outbox.write(Kind.PING, 0, 0);
-    // The peer's own ping may be stuck behind a long upload, so it is told unasked.
+    // The peer's own ping may be stuck behind a long upload, so the peer gets a PONG unasked.
     else if (this.outbox.framesSent === this.#framesSent) this.outbox.write(Kind.PONG, 0, 0);
     this.outbox.flush();
     this.#receivedBytes = receivedBytes;

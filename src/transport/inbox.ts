@@ -1,9 +1,11 @@
 import { Message } from '../wire/message.js';
 import type { Channel } from './channel.js';
 
-// How much one connection may have handled before the others get a turn: messages, with 1 more for each KiB.
+// How much of one connection's input is handled before other connections get a turn. A message counts 1, and 1 more for
+// each KiB.
 const WORK_PER_TURN = 2048;
-// And how long, since a client runs its callbacks from here. The time is read only once in so many messages.
+// A turn is also bounded in time, since a client runs its callbacks from here. The time is read only every few
+// messages.
 const MS_PER_TURN = 20;
 const MESSAGES_PER_READING = 8;
 
@@ -61,7 +63,7 @@ export class Inbox {
   }
 
   #deliver(): void {
-    // Time on the processor, which is no business of the clock that tests hand in.
+    // This measures time on the processor, so it does not use the clock that tests hand in.
     const startedAt = performance.now();
     try {
       for (let frame = this.#frames[0], count = 1; frame; frame = this.#frames[0], count++) {

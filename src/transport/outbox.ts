@@ -19,14 +19,15 @@ import { forPeer, type Payload } from '../wire/values/payload.js';
 import { pack } from '../wire/writer.js';
 import type { Channel } from './channel.js';
 
-// A frame fits one TLS record. It must stay well below LARGE_BYTES, since a large value is sent without being queued.
+// A frame of this size fits one TLS record. The size must stay well below LARGE_BYTES, since a large value is sent
+// without being queued.
 const BATCH_BYTES = 15 * 1024;
-// So that the peer works on one frame while the next is being filled, even if the calls are small.
+// A frame holds at most this many calls, so that the peer works on one frame while the next is being filled.
 const BATCH_CALLS = 48;
 /** With this much unsent, the peer or the network is not keeping up. */
 export const BACKLOG_BYTES = 64 * 1024;
 const STREAM_BACKLOG_BYTES = 1024 * 1024;
-// Values stop at maxBufferedBytes. What goes on past it are the small answers to a peer that does not read them.
+// Values stop at maxBufferedBytes. This much more is allowed for the small answers to a peer that does not read them.
 const ANSWER_BACKLOG_BYTES = 16 * 1024 * 1024;
 
 interface QueuedMessage {
@@ -54,7 +55,10 @@ export class Outbox {
   #queuedBytes = 0;
   #scheduled = false;
   #lastFrameWasLone = false;
-  /** The ends are taking turns with one message each, so the next need not wait for others to join it. */
+  /**
+   * Whether the ends are taking turns with one message each, so that the next message need not wait for others to join
+   * it.
+   */
   #sendsAtOnce = false;
 
   /** `overflowed` runs, in a later turn, if far more than `maxBufferedBytes` wait to be sent. */
@@ -138,8 +142,8 @@ export class Outbox {
   }
 
   /**
-   * Handles an incoming frame with `task`. What follows from it leaves without waiting for the end of the turn.
-   * Other messages do wait, so that a connection that has died is noticed while they can still be sent elsewhere.
+   * Handles an incoming frame with `task`. The messages that follow from the frame leave without waiting for the end of
+   * the turn. Other messages do wait, so that a dead connection is noticed while they can still be sent elsewhere.
    */
   respond(task: () => void): void {
     if (this.#scheduled) return task();
@@ -169,7 +173,8 @@ export class Outbox {
   /** Whether the call that is written next can do without this head. */
   #repeats(head: Uint8Array): boolean {
     if (head === this.#lastCallHead) return (this.peerFlags & Flag.SAME_HEAD) !== 0;
-    // A head that is for one call alone is cut from a large buffer, and would keep that in memory.
+    // A head that serves only one call is cut from a large buffer, and keeping the head would keep that buffer in
+    // memory.
     this.#lastCallHead = head.buffer.byteLength <= MAX_SAME_HEAD_BYTES ? head : undefined;
     return false;
   }

@@ -6,7 +6,7 @@ export class RetryLaterError extends RemoteError {
   constructor(
     message: string,
     reason: Reason,
-    /** What its `Retry-After` asks for, or 0. */
+    /** The wait that the answer's `Retry-After` asks for, or 0. */
     readonly retryAfterMs: number,
   ) {
     super('UNAVAILABLE', message, { reason });

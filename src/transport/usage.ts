@@ -2,12 +2,12 @@
 export class Usage {
   /** Calls, started streams and the like that are under way. */
   busy = 0;
-  /** Received and still in use. */
+  /** The bytes that were received and are still in use. */
   bufferedBytes = 0;
   /** Whether any work has begun or ended since this was last cleared. */
   touched = true;
 
-  /** `changed`: `busy` has left or reached zero, or something held has been let go. */
+  /** `changed` is called when `busy` has left or reached zero, or something held has been let go. */
   constructor(private readonly changed: () => void) {}
 
   /** Counts work that begins (1) or ends (-1); 0 says only that something held was let go. */

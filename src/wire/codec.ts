@@ -1,5 +1,5 @@
-// This build of msgpackr has no code generation and no native part, and extensions that the application
-// registers with its own copy do not reach it.
+// This build of msgpackr has no code generation and no native part. Extensions that the application registers with its
+// own copy of msgpackr do not reach this build.
 import { Unpackr } from 'msgpackr/unpack-no-eval';
 import { withoutMaps } from './sparse-objects.js';
 

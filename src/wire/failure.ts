@@ -5,7 +5,9 @@ import { printable } from '../support/text.js';
 import { boundedIssues, issuesOf, summaryOf, type ValidatorIssue } from './issues.js';
 import { malformed } from './problems.js';
 
-/** Why something was refused. Plain data, because a flood of refusals should not cost a stack trace each. */
+/**
+ * Why something was refused. A refusal is plain data, because a flood of refusals should not cost a stack trace each.
+ */
 export interface Refusal {
   readonly code: ErrorCode;
   readonly reason: Reason | undefined;
@@ -18,9 +20,9 @@ export interface Refusal {
 /** The head of a message that reports a failure. */
 export interface Failure extends Refusal {
   readonly outcome: Outcome;
-  /** It came from the application's code, and not from the checks before it. */
+  /** Whether the failure came from the application's code, and not from the checks before that code. */
   readonly thrown?: boolean;
-  /** The server's current hints, with a refusal that stale ones may have caused. */
+  /** The server's current hints, which come with a refusal that stale hints may have caused. */
   readonly hints?: unknown;
 }
 
@@ -35,7 +37,7 @@ export const READER_LEFT: Refusal = { code: 'CANCELLED', reason: undefined, mess
 
 export const INTERNAL_ERROR: Refusal = { code: 'INTERNAL', reason: undefined, message: 'internal error' };
 
-/** A refusal of the library's own. Any other error is a fault, and is thrown on. */
+/** Gives the error if it is one of the library's own refusals. Any other error is a fault, and is thrown on. */
 export function asRefusal(error: unknown): Refusal {
   if (error instanceof RemoteError) return error;
   throw error;
@@ -59,9 +61,9 @@ export function failureHead(failure: Failure): object {
 export function parseFailure(head: unknown): Failure {
   if (!isRecord(head) || typeof head.message !== 'string') throw malformed('a failure needs a message');
   return {
-    // A later version may know codes that this one does not.
+    // A later version may know codes that this version does not.
     code: ERROR_CODES.find((code) => code === head.code) ?? 'INTERNAL',
-    // It may know more reasons too. Such a reason is passed on, and no code here branches on it.
+    // A later version may know more reasons too. An unknown reason is passed on, and no code here branches on it.
     reason: typeof head.reason === 'string' ? (printable(head.reason, 100) as Reason) : undefined,
     message: printable(head.message, MAX_MESSAGE_LENGTH),
     outcome: head.outcome === 'not-run' || head.outcome === 'ran' ? head.outcome : 'unknown',

@@ -1,6 +1,6 @@
-// V8 keeps an object's whole-number keys in an array that reaches past the highest of them, so the seven bytes of
-// {"1023": 0} take 12 KB. After a gap it moves them all into a hash table, and back at the next key if they are
-// dense, so a run of gaps takes quadratic time. This follows its rules closely enough to foresee both.
+// V8 keeps an object's whole-number keys in an array that reaches past the highest key, so the seven bytes of {"1023":
+// 0} take 12 KB. After a gap V8 moves all the keys into a hash table, and back at the next key if they are dense, so a
+// run of gaps takes quadratic time. This file follows V8's rules closely enough to foresee both costs.
 import { unpack } from './codec.js';
 import { MAX_GAP } from './sparse-objects.js';
 
@@ -26,7 +26,7 @@ export class IndexKeys {
     return grown - slots;
   }
 
-  /** The earlier keys that this one may move to a hash table and back. */
+  /** How many earlier keys this key may move to a hash table and back. */
   movesFor(index: number): number {
     const gap = index - this.#highest;
     if (gap > 0) this.#highest = index;

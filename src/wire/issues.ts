@@ -1,9 +1,10 @@
-// What a validator found wrong with a call's arguments, as it travels in the head of a failure.
+// This file shapes what a validator found wrong with a call's arguments, so that it can travel in the head of a
+// failure.
 import type { Issue } from '../errors.js';
 import { isRecord } from '../support/options.js';
 import { printable } from '../support/text.js';
 
-/** An issue as a Standard Schema reports it. It may hold more, such as the input. */
+/** An issue as a Standard Schema reports it. An issue may hold more fields, such as the input. */
 export interface ValidatorIssue {
   readonly message: string;
   readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined;
@@ -13,7 +14,7 @@ const MAX_ISSUES = 100;
 const MAX_STEPS = 32;
 const MAX_KEY_LENGTH = 100;
 const MAX_MESSAGE_LENGTH = 300;
-// Of all the issues together, so that they fit in a head in any script.
+// This bounds all the issues together, so that they fit in a head in any script.
 const MAX_LENGTH = 12_000;
 // How valibot and arktype end a message with what they were given.
 const RECEIVED = /(?: but received |: Received | \(was (?!missing\)$)).*/s;
@@ -21,7 +22,7 @@ const RECEIVED = /(?: but received |: Received | \(was (?!missing\)$)).*/s;
 const MIN_ECHO_LENGTH = 4;
 const MAX_PARTS_SEARCHED = 200;
 
-/** The issues that a validator found in `input`, with no value from that in them. */
+/** Gives the issues that a validator found in `input`, without any value from the input. */
 export function issuesOf(found: readonly ValidatorIssue[], input: unknown): Issue[] {
   const issues = Array.from(found.slice(0, MAX_ISSUES), ({ message, path = [] }) => {
     const keys = Array.from(path, (step) => (isRecord(step) ? step.key : step));
@@ -46,7 +47,7 @@ export function boundedIssues(given: unknown): Issue[] | undefined {
   return issues;
 }
 
-/** The first few in one line, such as `args[0].amount: too little`. */
+/** Gives the first few issues in one line, such as `args[0].amount: too little`. */
 export function summaryOf(issues: readonly Issue[]): string {
   const step = (key: string | number): string => (typeof key === 'string' ? `.${key}` : `[${key}]`);
   const lines = issues.slice(0, 5).map(({ path, message }) => `args${path.map(step).join('')}: ${message}`);
@@ -58,7 +59,7 @@ function boundedKey(key: unknown): string | number {
   return typeof key === 'number' ? key : typeof key === 'string' ? cut(key, MAX_KEY_LENGTH) : '?';
 }
 
-// Cut after escaping, so that doing it again at the receiver changes nothing.
+// The text is cut again after escaping, so that the receiver's own cutting changes nothing.
 function cut(text: string, maxLength: number): string {
   return printable(printable(text, maxLength), maxLength);
 }

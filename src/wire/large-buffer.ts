@@ -10,8 +10,8 @@ const spares: Uint8Array[] = [];
 let spareBytes = 0;
 
 /**
- * The memory of one large encoded value, with room in front to build its frame without a copy. It is used again
- * only when its owner and the socket have both let go; one that is never released is left to the collector.
+ * The memory of one large encoded value, with room in front to build its frame without a copy. The memory is used again
+ * only when its owner and the socket have both let go. A buffer that is never released is left to the collector.
  */
 export class LargeBuffer {
   /** Where the value goes. */
@@ -25,7 +25,7 @@ export class LargeBuffer {
     const index = spares.findLastIndex(({ length }) => length >= needed && length <= 2 * needed);
     this.#memory = index < 0 ? allocate(needed) : spares.splice(index, 1)[0]!;
     if (index >= 0) spareBytes -= this.#memory.length;
-    // A plain view, so that the writer sees one class of array.
+    // The body is a plain view and not a Buffer, so that the writer sees only one class of array.
     const { buffer, byteOffset, length } = this.#memory;
     this.body = new Uint8Array(buffer, byteOffset + HEADROOM_BYTES, length - HEADROOM_BYTES);
   }

@@ -64,7 +64,7 @@ export class Message {
     const start = this.#at;
     const isLeftOut = (this.flags & Flag.SAME_HEAD) !== 0;
     const known = isLeftOut ? recent.last : recent.find(this.#frame, start, this.#end);
-    // If this head is malformed, the next call must not fall back on an earlier one.
+    // If this head is malformed, the next call must not fall back on an earlier head.
     recent.last = known;
     if (known) {
       if (!isLeftOut) this.#at += known.size;

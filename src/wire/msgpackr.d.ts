@@ -1,4 +1,4 @@
-// msgpackr ships no types for this entry.
+// msgpackr ships no types for this entry point.
 declare module 'msgpackr/unpack-no-eval' {
   export class Unpackr {
     constructor(options: object);

@@ -4,21 +4,24 @@ import { malformed } from './problems.js';
 /** What a server's WELCOME says of its store of `once` records. */
 export interface OnceOffer {
   readonly store: string;
-  /** The store's clock. */
+  /** The time by the store's clock. */
   readonly time: number;
 }
 
-/** The sixth element of a call's head. It has either `key` or `series`. */
+/** The sixth element of a call's head, which has either `key` or `series`. */
 export interface OnceKey {
   /** The store that the first sending went to. */
   readonly store: string;
-  /** By that store's clock: no sending runs after this time, and the record is kept until then. */
+  /** No sending runs after this time by the store's clock, and the record is kept until then. */
   readonly until: number;
   /** A key that the caller chose. */
   readonly key?: string;
-  /** The random part of an automatic key. Many calls share it, so that they can share their head. */
+  /** The random part of an automatic key. Many calls share a series, so that they can share their head. */
   readonly series?: string;
-  /** The rest of an automatic key: the id of the first sending's message. The first sending leaves it out. */
+  /**
+   * The rest of an automatic key, which is the id of the first sending's message. The first sending leaves the number
+   * out.
+   */
   readonly number?: number;
 }
 
@@ -30,7 +33,7 @@ export const MAX_STORE_ID_LENGTH = 64;
 export const KEY_RULE = 'must be 1 to 255 characters of printable ASCII, with no space at either end';
 
 const SERIES = /^[\da-f]{32}$/;
-// What an HTTP header can carry, so that a key means the same over both carriers.
+// A key holds only what an HTTP header can carry, so that the key means the same over both carriers.
 const KEY = /^(?! )[ -~]{1,255}(?<! )$/;
 
 export function isIdempotencyKey(key: unknown): key is string {

@@ -28,7 +28,7 @@ export const Kind = {
   CONFIRMED: 137,
 } as const;
 
-/** A receiver skips kinds from here up that it does not know, and answers lower ones with an error. */
+/** A receiver skips an unknown kind from this number up, and answers a lower unknown kind with an error. */
 export const FIRST_IGNORABLE_KIND = 128;
 
 export const Flag = {
@@ -40,7 +40,7 @@ export const Flag = {
   REPEAT: 4,
   /** The body holds records. */
   RECORDS: 8,
-  /** This call's head is left out, since it is that of the call before. */
+  /** This call's head is left out, since it is the same as the previous call's head. */
   SAME_HEAD: 16,
   /** The body holds records of shapes that were sent before, and their numbers stand before it. */
   SHAPES: 32,
@@ -51,9 +51,9 @@ export const Flag = {
 /** The flags that are sent only to a peer that has offered to read them. */
 const OPTIONAL_FLAGS = Flag.RECORDS | Flag.SAME_HEAD;
 
-/** Likewise, the tags that are sent only to a peer that has offered them all. */
+/** The tags that are sent only to a peer that has offered them all. */
 const OPTIONAL_TAGS = ['binary', 'url', 'type'];
-/** Stands for those tags among a peer's `offeredFlags`. No message carries it. */
+/** Stands for the optional tags among a peer's `offeredFlags`. No message carries this flag. */
 export const READS_OPTIONAL_TAGS = 256;
 
 /** What the head of a WELCOME or a HELLO offers. */
@@ -64,7 +64,7 @@ export function offeredFlags({ flags, tags, shapes, resume }: Record<string, unk
   return listed | named | (readsTags ? READS_OPTIONAL_TAGS : 0);
 }
 
-/** The fields of such a head that offer all that is optional, or as much of it as the peer has offered. */
+/** The fields of a WELCOME or a HELLO that offer all that is optional, or as much as the peer has offered. */
 export function offer(peerFlags = ~0): object {
   const flags = peerFlags & OPTIONAL_FLAGS;
   return {
@@ -75,7 +75,7 @@ export function offer(peerFlags = ~0): object {
   };
 }
 
-/** A limit that such a head states. */
+/** A limit that the head of a WELCOME or a HELLO states. */
 export function statedLimit({ limits }: Record<string, unknown>, name: string): number | undefined {
   const value = isRecord(limits) ? limits[name] : undefined;
   return typeof value === 'number' && value > 0 ? value : undefined;
@@ -87,11 +87,11 @@ export const CERTIFICATE_LOGIN = 1;
 
 /** Size (4), kind (1), flags (1), id (4). */
 export const HEADER_BYTES = 10;
-/** What a peer is taken to read until it says otherwise. */
+/** The largest message that a peer is assumed to read until the peer states its own limit. */
 export const DEFAULT_MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
-/** All of a message that is read before its sender is admitted, such as a call's target and metadata. */
+/** Bounds the part of a message that is read before its sender is admitted, such as a call's target and metadata. */
 export const MAX_HEAD_BYTES = 64 * 1024;
-/** The longest head that a later call may leave out, since its receiver has to keep it. */
+/** The longest head that a later call may leave out. The receiver has to keep such a head. */
 export const MAX_SAME_HEAD_BYTES = 1024;
 
 /** How many records of different shapes one value can have. */
@@ -103,12 +103,12 @@ export function maxFrameBytes(maxMessageBytes: number): number {
 
 /** The one method of a reference that stands for a function. */
 export const FUNCTION_METHOD = 'call';
-/** Of the names in a reference. */
+/** Bounds the names in a reference. */
 export const MAX_NAME_LENGTH = 256;
-/** Of the methods in a reference, and of each one's requirements or preferences. */
+/** Bounds the methods in a reference, and each method's requirements or preferences. */
 export const MAX_ENTRIES = 4096;
 
-/** Called on a service, it gives the hints of its methods. No method of the application's can have this name. */
+/** Calling this method on a service gives the service's hints. No method of the application's can have this name. */
 export const DESCRIBE_METHOD = 'toJSON';
 export const MAX_SERVICE_NAME_LENGTH = 248;
 

@@ -2,7 +2,7 @@ import { MAX_SAME_HEAD_BYTES } from './protocol.js';
 
 const MAX_HEADS = 8;
 const MAX_BYTES = 96;
-// A few bytes can decode to kilobytes, and these are kept for callers that were never admitted too.
+// A few bytes can decode to kilobytes, and heads are kept even for callers who were never admitted.
 const MAX_WEIGHT = 2 * MAX_SAME_HEAD_BYTES;
 
 interface Decoded<Head> {
@@ -16,7 +16,7 @@ interface Decoded<Head> {
  * decoding is saved: what a head names is looked up, and admitted, for each call.
  */
 export class RecentHeads<Head> {
-  /** That of the latest call, unless it was malformed or too heavy. */
+  /** The head of the latest call, unless that head was malformed or too heavy. */
   last: Decoded<Head> | undefined;
   readonly #entries: { readonly bytes: Uint8Array; readonly decoded: Decoded<Head> }[] = [];
   #misses = 0;
@@ -25,7 +25,7 @@ export class RecentHeads<Head> {
   find(frame: Uint8Array, start: number, end: number): Decoded<Head> | undefined {
     for (const { bytes, decoded } of this.#entries) {
       if (bytes.length > end - start) continue;
-      // From the end, since heads mostly begin alike.
+      // The comparison starts at the end, since heads mostly begin alike.
       let at = bytes.length - 1;
       while (at >= 0 && bytes[at] === frame[start + at]) at--;
       if (at < 0) return decoded;

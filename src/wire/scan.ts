@@ -7,9 +7,9 @@ export interface Extent {
   readonly end: number;
   /** About how many bytes of memory the value takes once decoded. */
   readonly weight: number;
-  /** The size of its byte array if it has exactly one, else 0. */
+  /** The size of the value's byte array if it has exactly one, and otherwise 0. */
   readonly soleBinaryBytes: number;
-  /** Its objects would take too long to fill key by key. */
+  /** Whether the value's objects would take too long to fill key by key. */
   readonly hasCostlyGaps: boolean;
 }
 
@@ -20,7 +20,7 @@ export const CONTAINER_WEIGHT = 64;
 const BINARY_WEIGHT = 192;
 // A key that the engine has not seen in that place gives its object a shape of its own.
 export const KEY_WEIGHT = 32;
-// As much as in a map, so that a value is held to the same limit in either form.
+// A record's key weighs as much as a map's key, so that a value is held to the same limit in either form.
 const RECORD_KEY_WEIGHT = VALUE_WEIGHT + KEY_WEIGHT;
 const INDEX_KEY_WEIGHT = 64;
 const SLOT_WEIGHT = 8;
@@ -31,7 +31,7 @@ const FREE_MOVES = 8192;
 const CUT_SHORT = 'a value is cut short';
 // Bytes after the type byte, for 0xca (float 32) to 0xd3 (int 64).
 const NUMBER_BYTES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8];
-// `left` and `inMap` of each container around the present one. No two scans overlap, so they share it.
+// This stack holds `left` and `inMap` for each enclosing container. No two scans overlap, so they share the stack.
 const outer: number[] = [];
 
 /**
@@ -67,7 +67,7 @@ export function scan(
     let children = -1;
     let isMap = false;
     if (type < 0x80 || type >= 0xe0) {
-      // A small integer is its own type byte, unless a record has taken that.
+      // A small integer is its own type byte, unless a record has taken that byte as its id.
       const id = type - FIRST_RECORD_ID;
       if (HAS_RECORDS && id >= 0) children = (known && id < known.length ? known[id]!.length : defined?.[id]) ?? -1;
       if (children > 0) weight += children * RECORD_KEY_WEIGHT;
@@ -133,7 +133,7 @@ class OddKeys {
 
   weigh(bytes: Uint8Array, at: number, end: number, depth: number, mapAt: number): number {
     this.#areAllStrings &&= isStringType(bytes[at]!);
-    // Such keys are hashed by their length, so each may be compared with all those before it.
+    // Long keys are hashed by their length, so each may be compared with all the long keys before it.
     if (end - at > MAX_HASHED_LENGTH) return KEY_WEIGHT + this.#longKeys++ * (end - at);
     const index = readIndex(bytes, at, end);
     if (index < 0) return KEY_WEIGHT;
@@ -145,7 +145,7 @@ class OddKeys {
 
   haveCostlyGaps(size: number): boolean {
     if (this.#moves <= FREE_MOVES + size / BYTES_FOR_A_MOVE) return false;
-    // The way around the gaps leads through Maps, where keys that are numbers could collide.
+    // A value with gaps is decoded through Maps, in which keys that are numbers could collide.
     if (this.#areAllStrings) return true;
     throw collidingKeys();
   }

@@ -1,4 +1,4 @@
-// Builds objects whose whole-number keys have gaps, which V8 takes quadratic time to fill key by key.
+// This file builds objects whose whole-number keys have gaps, which V8 takes quadratic time to fill key by key.
 
 export const MAX_GAP = 1024;
 

@@ -1,5 +1,5 @@
-// Writes MessagePack piece by piece. The libraries write only whole values, which would have to be walked twice: once
-// to check them, and once to write them.
+// This file writes MessagePack piece by piece. The libraries write only whole values, which would have to be walked
+// twice: once to check them, and once to write them.
 import { utf8Length } from './bytes.js';
 import { LARGE_BYTES, LargeBuffer } from './large-buffer.js';
 import { tooLarge } from './problems.js';
@@ -7,7 +7,7 @@ import { tooLarge } from './problems.js';
 // Small values are written one after another into a buffer of this size, since a buffer for each would cost more.
 const SLAB_BYTES = 64 * 1024;
 const SLACK_BYTES = 2048;
-// That of a float, whose type byte has eight more after it.
+// The longest header is a float's, whose type byte has eight more bytes after it.
 const MAX_HEADER_BYTES = 9;
 // For longer strings, the runtime's encoder is quicker than a loop.
 const MAX_SHORT_LENGTH = 127;
@@ -15,7 +15,7 @@ const utf8 = new TextEncoder();
 const float = new DataView(new ArrayBuffer(8));
 const floatBytes = new Uint8Array(float.buffer);
 
-// A writer takes the slab and gives it back, since a getter in its value may start another writer.
+// A writer takes the slab and gives it back, since a getter in the value may start another writer.
 let slab: Uint8Array | undefined;
 let slabUsed = 0;
 
@@ -27,14 +27,14 @@ export function pack(data: unknown): Uint8Array {
 }
 
 export class Writer {
-  /** The memory of a large value. Whoever finishes the writer releases it. */
+  /** The memory of a large value. Whoever finishes the writer releases the buffer. */
   buffer: LargeBuffer | undefined;
   #bytes = slab ?? new Uint8Array(SLAB_BYTES);
   #start = slab ? slabUsed : 0;
   #at = this.#start;
   #end = Math.min(this.#start + LARGE_BYTES, SLAB_BYTES);
 
-  /** It refuses to write more than `maxBytes`, and calls the value `name` when it does. */
+  /** The writer refuses to write more than `maxBytes`, and its error then calls the value `name`. */
   constructor(
     private readonly maxBytes = Infinity,
     private readonly name = '',
@@ -85,7 +85,7 @@ export class Writer {
     }
   }
 
-  /** Writes the text if it is short and ASCII, as most is, and says whether it was. */
+  /** Writes the text if it is short and ASCII, as most text is, and says whether it was written. */
   ascii(text: string): boolean {
     const { length } = text;
     if (length > MAX_SHORT_LENGTH) return false;
@@ -114,7 +114,7 @@ export class Writer {
   }
 
   binary(bytes: Uint8Array): void {
-    // A subclass may give `length` another meaning, and what is left unwritten here holds earlier messages.
+    // A subclass may give `length` another meaning, and any bytes left unwritten here would hold earlier messages.
     const length = Reflect.get(Uint8Array.prototype, 'length', bytes);
     this.#reserve(MAX_HEADER_BYTES + length);
     this.#unsigned(0xc4, length);
@@ -128,12 +128,12 @@ export class Writer {
     this.#at += length;
   }
 
-  /** This many values must follow. */
+  /** Opens a list. `length` values must follow. */
   list(length: number): void {
     this.#container(0x90, 0xdb, length);
   }
 
-  /** This many pairs of a key and a value must follow. */
+  /** Opens a map. `size` pairs of a key and a value must follow. */
   map(size: number): void {
     this.#container(0x80, 0xdd, size);
   }

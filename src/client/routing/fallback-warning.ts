@@ -16,13 +16,15 @@ export interface RejectedCredential {
 const WARNING_GAP_MS = 60_000;
 const MAX_WARNINGS = 1024;
 
-/** The credential, if this failure is a server's judgement of it. */
+/** Gives the credential if this failure is a server's judgement of that credential. */
 export function rejectionOf(credential: Credential, { code, reason, thrown }: Failure): RejectedCredential | undefined {
   const wasJudged = credential.kind !== 'anonymous' && reason !== 'anonymous' && reason !== 'certificate-not-seen';
   return code === 'UNAUTHENTICATED' && !thrown && wasJudged ? { credential, reason } : undefined;
 }
 
-/** A call may well succeed as someone else, and then nothing else would tell of a revoked or expired credential. */
+/**
+ * Warns of a revoked or expired credential, which would otherwise go unnoticed when the call succeeds as someone else.
+ */
 export class FallbackWarnings {
   readonly #warnedAt = new Map<string, number>();
 

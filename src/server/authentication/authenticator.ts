@@ -1,4 +1,5 @@
-// Turns credentials into proofs: who the caller is, who acts for it, and whether this server may act for it.
+// This file turns credentials into proofs: who the caller is, who acts for the caller, and whether this server may do
+// so.
 import { grantInUse } from '../../access/admission.js';
 import { callerOf } from '../../access/allow.js';
 import type { Proof } from '../../access/login.js';
@@ -43,7 +44,7 @@ export class Authenticator {
     return { caller: ANONYMOUS, facts: factsOf(handshake, []), hops: [], lapse: this.validity.watch({ handshake }) };
   }
 
-  /** Only for a connection that has a certificate. */
+  /** Call this only for a connection that has a certificate. */
   certificate(handshake: Handshake): Proof {
     const { principals } = handshake.certificate!;
     const facts = factsOf(handshake, principals);
@@ -68,7 +69,7 @@ export class Authenticator {
       const message = "this server cannot take delegation from that issuer's tokens; its `jwt` entry needs `exchange`";
       throw new RemoteError('UNSUPPORTED_CONSTRAINT', message, { reason: 'exchange-not-configured' });
     }
-    // Nothing in such a token says that its subject allows another hop.
+    // Nothing in an exchanged token says that its subject allows another hop.
     if (mayExchange && hops.length > 0) throw refused('grant-no-hops', 'an exchanged token cannot be passed on');
     const delegation = mayExchange ? { notBefore: this.clock.now(), notAfter: token.expiresAt } : undefined;
     const proof: Proof = {
@@ -84,7 +85,9 @@ export class Authenticator {
     return { proof, expiresAt: token.expiresAt };
   }
 
-  /** `actAs`: the peer calls under this grant. `given`: it gives this server a grant, which extends any `actAs`. */
+  /**
+   * `actAs` is the grant under which the peer calls. `given` is a grant to this server, which must extend any `actAs`.
+   */
   async #byGrants(handshake: Handshake, actAs: unknown, given: unknown): Promise<Authenticated> {
     const { certificate: peer, server } = handshake;
     if (!peer || !this.trust) {
@@ -114,7 +117,7 @@ export class Authenticator {
 
     const principals = used?.principals ?? peer.principals;
     const hops = used ? [peer, ...used.signers.slice(1).reverse()].map((hop) => hop.principals) : [];
-    // The longer chain holds the shorter, and is the narrower.
+    // The longer chain contains the shorter chain, and so is the narrower grant.
     const grant = (received ?? used)!;
     const window = received && { notBefore: received.notBefore, notAfter: received.notAfter };
     const proof: Proof = {
@@ -131,7 +134,7 @@ export class Authenticator {
   }
 }
 
-/** A token that names an actor is good only in that actor's hands. */
+/** A token that names an actor is accepted only with that actor's certificate. */
 function actorsOf({ actors: [nearest, ...earlier] }: VerifiedToken, { certificate }: Handshake): (readonly string[])[] {
   if (nearest === undefined) return [];
   if (certificate?.principals.includes(nearest)) return [certificate.principals, ...earlier.map((actor) => [actor])];

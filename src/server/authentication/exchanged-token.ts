@@ -5,7 +5,7 @@ import { RemoteError } from '../../errors.js';
 import type { Clock } from '../../support/clock.js';
 import { remember } from '../../support/remember.js';
 
-// Sooner than a login is renewed, so that the renewal finds a new token.
+// A token goes stale sooner than its login is renewed, so that the renewal finds a new token.
 const FRESH_FRACTION = 0.6;
 const RETRY_AFTER_MS = 1000;
 const MAX_AUDIENCES = 64;
@@ -39,7 +39,7 @@ function keptFresh(request: () => Promise<string>, clock: Clock): ExchangedToken
       return lastGood.token;
     } catch (error) {
       staleAt = clock.elapsed() + RETRY_AFTER_MS;
-      // An outage is ridden out, but an issuer that says no is heeded.
+      // The last token stays in use through an outage, but not after the issuer has refused.
       if (!(error instanceof RemoteError && error.code === 'UNAVAILABLE')) lastGood = undefined;
       if (lastGood && clock.now() < lastGood.expiresAt) return lastGood.token;
       lastGood = undefined;
@@ -47,7 +47,7 @@ function keptFresh(request: () => Promise<string>, clock: Clock): ExchangedToken
     }
   }
 
-  // The wait goes by `elapsed`, so that a failure under a clock that was ahead is not kept until that time comes.
+  // The wait goes by `elapsed`, so that a failure noted while the date was ahead is not kept until that date comes.
   const hasExpired = (): boolean => staleAt < Infinity && lastGood !== undefined && clock.now() >= lastGood.expiresAt;
   return {
     get: () => (exchanged && clock.elapsed() < staleAt && !hasExpired() ? exchanged : (exchanged = exchange())),

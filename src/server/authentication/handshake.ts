@@ -1,4 +1,4 @@
-// What a new connection has proved: the only place that looks at the TLS socket and the HTTP request.
+// This file finds what a new connection has proved. No other file judges the TLS socket or the HTTP request.
 import type { IncomingMessage, Server } from 'node:http';
 import { TLSSocket } from 'node:tls';
 import { normalizePrincipal, principalMatcher } from '../../constraints/principal.js';
@@ -24,20 +24,23 @@ import type { BaseServerOptions } from '../options.js';
 
 /** The facts of one connection, captured once. */
 export interface Handshake {
-  /** Whether TLS protects it all the way to this process. */
+  /** Whether TLS protects the connection all the way to this process. */
   readonly secure: boolean;
-  /** Set if its key exchange is known to be hybrid. */
+  /** Set if the connection's key exchange is known to be hybrid. */
   readonly postQuantum?: true;
   /** This server's principals, as the caller saw them. */
   readonly server: readonly string[] | 'any';
   /** The caller's certificate. */
   readonly certificate: PeerCertificate | undefined;
-  /** The certificate of the proxy through which it came. If there is one, no handshake here saw the caller's. */
+  /**
+   * The certificate of the proxy through which the connection came. With a proxy, no handshake here saw the caller's
+   * certificate.
+   */
   readonly proxy: PeerCertificate | undefined;
 }
 
 const HEADER_NAME = /^[\w-]+$/;
-/** Our own principals by socket, since HTTP asks for each request. */
+/** This server's principals are kept by socket, since HTTP asks for them with each request. */
 const shownOn = new WeakMap<TLSSocket, readonly string[]>();
 /** The client's certificate in the first handshake of each socket that could renegotiate. */
 const firstShown = new WeakMap<TLSSocket, Buffer | undefined>();
@@ -77,8 +80,9 @@ export class HandshakeJudge {
   }
 
   /**
-   * Throws to refuse the connection. `ownPrincipals`: those of the certificate in use, if the port is our own.
-   * `hybridOnly`: its endpoint takes no other key exchange, which says nothing of a caller behind a proxy.
+   * Throws to refuse the connection. `ownPrincipals` are those of the certificate in use, if the port is this server's
+   * own. `hybridOnly` means that the endpoint takes no other key exchange, which says nothing of a caller behind a
+   * proxy.
    */
   judge(request: IncomingMessage, ownPrincipals: readonly string[] | undefined, hybridOnly: boolean): Handshake {
     // A caller could otherwise crowd out the headers that a proxy has added.
@@ -105,7 +109,8 @@ export class HandshakeJudge {
         "the client certificate carries a proxy's name without proving it; a SPIFFE id must be its only URI";
       throw refused('certificate-malformed', message);
     }
-    // Unknown names, and not none: with none, a caller's own header would leave a ServerMinPrincipal dormant.
+    // The server's names are unknown, not empty. With no names, a caller's own header would leave a ServerMinPrincipal
+    // dormant.
     if (cameWithoutTls(request)) return { secure: false, server: 'any', certificate: shown, proxy: undefined };
     const server = ownPrincipals ?? localPrincipals(socket);
     return { secure: true, ...(hybridOnly && { postQuantum: true }), server, certificate: shown, proxy: undefined };
@@ -118,8 +123,8 @@ export class HandshakeJudge {
 }
 
 /**
- * Call it as a handshake ends. An application's server may let TLS 1.2 renegotiate, and Node then goes on calling the
- * socket authorized, whatever certificate it is shown next.
+ * Call this as a handshake ends. An application's server may let TLS 1.2 renegotiate, and Node then goes on calling the
+ * socket authorized, whatever certificate the peer shows next.
  */
 export function noteFirstCertificate(socket: TLSSocket): void {
   // A socket is announced again when its upgrade turns out to be an ordinary request.
@@ -140,8 +145,8 @@ function named(certificate: PeerCertificate): PeerCertificate {
 }
 
 /**
- * Authenticated means verified and present: Node can call a resumed session authorized although it showed nothing.
- * A bad certificate is refused, never taken for none.
+ * Gives the peer's certificate if it is both verified and present, since Node can call a resumed session authorized
+ * although the peer showed nothing. A bad certificate is refused, and never taken for no certificate.
  */
 function verifiedPeer(socket: TLSSocket, trust: Trust): PeerCertificate | undefined {
   const unverified = unverifiedPeerOf(socket);

@@ -12,7 +12,8 @@ import { pack } from '../../wire/writer.js';
 import type { ServerLimits } from '../limits.js';
 import type { Authenticated } from './authenticator.js';
 
-// A gateway logs in many users, and one slow issuer should not hold up the rest. Others get one try at a time.
+// A gateway logs in many users, and one slow issuer should not hold up the rest. A peer without a certificate gets one
+// try at a time.
 const AT_ONCE_WITH_CERTIFICATE = 16;
 const MAX_WAITING_BYTES_OF_STRANGER = 256 * 1024;
 const MIN_WAITING_COST = 1024;
@@ -29,14 +30,14 @@ export interface LoginVerifier {
 interface Accepted {
   readonly id: number;
   readonly login: Login;
-  /** The size of its message, which stands for the claims and grants that it keeps in memory. */
+  /** The size of the login's message, which stands for the claims and grants that the login keeps in memory. */
   size: number;
 }
 
 /** The tokens and grants that one connection has presented. */
 export class ServerLoginTable {
   readonly #accepted = new IdTable<Accepted>();
-  /** Those being verified or waiting for it. */
+  /** The logins that are being verified, or that wait to be verified. */
   readonly #pending = new IdTable<Message>();
   readonly #queue = new Set<Message>();
   #isStranger: boolean;
@@ -99,7 +100,10 @@ export class ServerLoginTable {
     this.#heldBytes -= entry.size;
   }
 
-  /** The connection has ended, and neither a slow issuer nor a gateway's client must keep its logins in memory. */
+  /**
+   * Lets go of the logins when the connection has ended, so that neither a slow issuer nor a gateway's client keeps
+   * them in memory.
+   */
   end(): void {
     for (const { id } of this.#pending.list()) this.#settle(id);
     for (const { login } of this.#accepted.list()) login.depart();
@@ -138,7 +142,7 @@ export class ServerLoginTable {
     if (lapse) return this.#refuse(id, lapse, isWanted, new Login(proof));
     if (!isWanted) return;
     const old = this.#accepted.get(id);
-    // Streams and callbacks go on under a renewed login, so it must still be the same caller.
+    // Streams and callbacks go on under a renewed login, so the renewal must prove the same caller.
     if (old && !isSameCaller(old.login.proof, proof)) {
       const message = 'a login can be renewed only for the same caller, acting and delegating in the same way';
       return this.#refuse(id, { code: 'UNAUTHENTICATED', reason: 'renewal-mismatch', message });
@@ -158,7 +162,7 @@ export class ServerLoginTable {
     outbox.write(Kind.LOGGED_IN, 0, id, pack({ validForMs: expiresAt - runtime.clock.now() }));
   }
 
-  /** `proved`: what the audit event says of the caller. */
+  /** `proved` is the login that the audit event names as the caller. */
   #refuse(id: number, why: Refusal, isWanted = true, proved = this.get(id) ?? this.verifier.certificate): void {
     const { session, verifier } = this;
     const { maxFailedLogins } = verifier.limits;
@@ -188,7 +192,7 @@ export class ServerLoginTable {
 }
 
 function isSameCaller(old: Proof, renewed: Proof): boolean {
-  // Arguments are judged once, so the scopes that they were judged by must stay.
+  // A call's arguments are judged only once, so the scopes by which they were judged must not change.
   const shape = ({ caller, hops, grant, leave }: Proof): string =>
     JSON.stringify([caller.principals, hops, !leave, !leave?.grant, grant?.scopes, leave?.grant?.scopes]);
   return shape(old) === shape(renewed);

@@ -18,14 +18,14 @@ export type Revocation = (
     }
 ) & {
   /**
-   * When to accept it again, in milliseconds since the epoch. It replaces that of an earlier revocation, so the present
-   * lifts one. Default: not while this server runs.
+   * When the revocation ends, in milliseconds since the epoch. This replaces the time of an earlier revocation, so the
+   * present time lifts that revocation. Default: not while this server runs.
    */
   until?: number;
 };
 
 const MAX_REVOCATIONS = 1_000_000;
-// In milliseconds this is 1973, and in seconds the year 5138.
+// Read as milliseconds this time is in 1973, and read as seconds it is in the year 5138.
 const EARLIEST_UNTIL = 1e11;
 
 /** What one server has been told to refuse. */
@@ -50,7 +50,7 @@ export class Revocations {
     const key = principal === undefined ? tokenId! : foldedName(exactPrincipal(principal));
     const table = principal === undefined ? this.#tokenIds : this.#principals;
     table.delete(key);
-    // A time that seems past is kept too, since the clock may be ahead.
+    // A revocation that seems to have ended stays until the table is full, since the clock may be ahead.
     if (table.size >= MAX_REVOCATIONS) for (const [each, end] of table) if (end <= now) table.delete(each);
     if (table.size >= MAX_REVOCATIONS) {
       throw new RemoteError(
@@ -70,7 +70,7 @@ export class Revocations {
   }
 }
 
-/** A token's subject may be any text, so it is taken as it stands, unless it reads as a pattern. */
+/** A token's subject may be any text, so a subject is taken as it stands unless it reads as a pattern. */
 function exactPrincipal(text: string): string {
   const isSubject = typeof text === 'string' && /^jwt:[^#\s]+#./s.test(text) && !/[#/]\*$/.test(text);
   return isSubject ? text : normalizePrincipal(text, 'revoke');

@@ -41,13 +41,13 @@ export class Validity {
     };
   }
 
-  /** Gives the time until which it all holds, or why it does not. */
+  /** Gives the time until which all the grounds hold, or the reason why they do not hold. */
   #review({ handshake: { certificate, proxy }, token, grant }: Grounds, now: number): number | Refusal {
     let until = Infinity;
     const signers = grant?.signers ?? [];
     const certificates = [proxy, certificate, ...signers].filter((each): each is PeerCertificate => each !== undefined);
     for (const [index, each] of certificates.entries()) {
-      // Only the first was seen in a handshake here, and so judged by OpenSSL.
+      // Only the first certificate was seen in a handshake here, and so has been judged by OpenSSL.
       const standing = index === 0 ? this.trust!.standingOf(each, now) : this.trust!.validate(each, now);
       if (standing.ok) until = Math.min(until, standing.until);
       else if (index < certificates.length - signers.length) return lapsed(standing.reason, standing.message);

@@ -3,7 +3,7 @@ import { overLimit } from '../../wire/problems.js';
 
 /** A connection of either kind that has shown no credential. */
 export interface AnonymousHolder {
-  /** All that it makes the server keep: what is arriving, in use, or waiting to be sent. */
+  /** All that the connection makes the server keep: what is arriving, in use, or waiting to be sent. */
   readonly heldBytes: number;
   /** Ends the connection once the running code, which may be in the middle of its work, is done. */
   drop(why: RemoteError): void;
@@ -11,13 +11,15 @@ export interface AnonymousHolder {
 
 /** The memory that all of a server's connections without a credential share, WebSockets and HTTP alike. */
 export class AnonymousMemory {
-  /** What each held when it last grew. A holder does not report that it has shrunk, so the total can be too high. */
+  /**
+   * What each holder held when it last grew. A holder does not report that it has shrunk, so the total can be too high.
+   */
   readonly #held = new Map<AnonymousHolder, number>();
   #total = 0;
 
   constructor(private readonly maxBytes: number) {}
 
-  /** Call it whenever a holder may have grown. It may drop that holder, or others. */
+  /** Call this whenever a holder may have grown. That holder, or others, may be dropped. */
   count(holder: AnonymousHolder): void {
     this.#note(holder);
     if (this.#total <= this.maxBytes) return;

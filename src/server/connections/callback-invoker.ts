@@ -39,7 +39,7 @@ export class CallbackInvoker implements Invoker {
     throw new RemoteError('UNSUPPORTED_OPERATION', "a callback cannot be called in someone else's name");
   }
 
-  /** There is one offer: the connection as it is, with the roles reversed. */
+  /** Negotiates a callback's call. The only offer is the connection as it is, with the roles reversed. */
   contextOf({ target, terms }: StubState, method: string): SecureCallContext {
     const { server, secure, postQuantum } = this.handshake;
     const offer = {

@@ -5,7 +5,7 @@ import type { ServerLimits } from '../limits.js';
 /** The connections of one kind that count against `maxConnections` and `maxAnonymousConnections`. */
 export class ConnectionCount<Connection> {
   readonly all = new Set<Connection>();
-  /** Those that have shown no credential, the oldest first. */
+  /** The connections that have shown no credential, the oldest first. */
   readonly #anonymous = new Set<Connection>();
 
   /** `closeOneIdler` makes room by closing one of the anonymous connections, and returns whether it could. */
@@ -14,7 +14,10 @@ export class ConnectionCount<Connection> {
     private readonly closeOneIdler: (anonymous: Iterable<Connection>) => boolean,
   ) {}
 
-  /** Why there is no room for another. Callers with tokens begin anonymous, so idlers must not lock them out. */
+  /**
+   * Says why there is no room for another connection. Callers with tokens begin anonymous, so idlers must not lock them
+   * out.
+   */
   noRoomFor(isAnonymous: boolean): Refusal | undefined {
     const full = this.#whyFull(isAnonymous);
     return full && this.closeOneIdler(this.#anonymous) ? undefined : full;

@@ -43,7 +43,10 @@ export class ConnectionTable implements ConnectionListener {
     ];
   }
 
-  /** Welcomes a new WebSocket, or tells it why not. `hybridOnly`: its endpoint takes no other key exchange. */
+  /**
+   * Welcomes a new WebSocket, or closes it with the reason. `hybridOnly` means that the endpoint takes no other key
+   * exchange.
+   */
   accept(
     channel: Channel,
     request: IncomingMessage,

@@ -62,7 +62,10 @@ export function connectionAgeMs({ maxConnectionAgeMs }: Services): number {
   return maxConnectionAgeMs * (1 - AGE_JITTER * Math.random());
 }
 
-/** A client knows its certificate by the whole list of names, so those that count are stated apart. */
+/**
+ * A client recognizes its certificate by the whole list of names, so the names that the server accepts are stated
+ * apart.
+ */
 function namesOf(certificate: PeerCertificate | undefined): { client: string[]; accepted?: readonly string[] } {
   if (!certificate) return { client: [] };
   const client = claimedNames(factsOf(certificate.chain[0]!));
@@ -80,14 +83,16 @@ export class ServerConnection implements End, AnonymousHolder {
   readonly gate: Gate;
   readonly session: Session;
   readonly argumentPool: ArgumentPool;
-  /** On the clock's `elapsed` scale. */
+  /** When the connection opened, on the clock's `elapsed` scale. */
   readonly openedAt: number;
   #anonymous: Login | undefined;
   readonly #certificate: Login | undefined;
   #logins: ServerLoginTable | undefined;
-  /** Whether any of its calls has been admitted. Until then it is owed only refusals, and gets little room. */
+  /**
+   * Whether any of the peer's calls has been admitted. Until then the peer is owed only refusals, and gets little room.
+   */
   isPeerAdmitted = false;
-  /** Only for as long as it has shown no credential. */
+  /** The connection is metered only until the peer shows a credential. */
   #meter: Meter | undefined;
   #cancelAging: (() => void) | undefined;
   #receipts: Receipts | undefined;
@@ -178,7 +183,7 @@ export class ServerConnection implements End, AnonymousHolder {
     if (ageMs < Infinity && !this.session.ended) this.#cancelAging = clock.after(ageMs, () => this.goAway(TOO_OLD));
   }
 
-  /** Tells a client that has asked for it when the server's `ready` has changed. */
+  /** Tells the client of a change to the server's `ready`, if the client has asked to be told. */
   tellReady(): void {
     const ready = this.services.isReady();
     if (!this.#wantsReady || ready === this.#toldReady) return;
@@ -198,7 +203,10 @@ export class ServerConnection implements End, AnonymousHolder {
     return (this.#anonymous ??= new Login(this.services.authenticator.anonymous(this.handshake)));
   }
 
-  /** It runs none of the application's code and reads no arguments, so it is open to all, as a refusal's hints are. */
+  /**
+   * Answers with a service's hints. Like a refusal's hints they are open to all, since no application code runs and no
+   * arguments are read.
+   */
   describe(callId: number, objectId: string): boolean {
     const { exports, gatekeeper } = this.services;
     const { outbox } = this.session;

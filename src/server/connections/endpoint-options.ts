@@ -20,7 +20,7 @@ export interface CheckedEndpoint extends EndpointOptions {
 
 const LOOPBACK = ['127.0.0.1', '::1', 'localhost'];
 const WILDCARD = ['0.0.0.0', '::'];
-// Linux and macOS cut a longer path short without a word.
+// Linux and macOS silently cut a longer path short.
 const MAX_SOCKET_PATH_BYTES = 103;
 
 export function endpointsOf(options: BaseServerOptions): CheckedEndpoint[] {
@@ -100,7 +100,7 @@ function checked(given: EndpointOptions, { identity, trust }: BaseServerOptions)
     server,
     advertise,
   };
-  // Only to refuse a bad value before anything listens.
+  // The result is unused. The call only refuses a bad `advertise` before anything listens.
   if (advertise !== undefined) advertised(endpoint, { host, port: 1 }, undefined);
   return endpoint;
 }
@@ -120,7 +120,7 @@ export function advertised(
   return endpointAt(tls, host, Number(port), path);
 }
 
-/** A name for the listening address that the certificate has, since clients will check it. */
+/** Gives a name for the listening address that is in the certificate, since clients will check the name. */
 function reachableName(host: string, certificate: X509Certificate | undefined): string {
   const certified = [...(certificate?.subjectAltName ?? '').matchAll(/(?:^|, )(?:DNS|IP Address):([\w.:-]+)(?=,|$)/g)];
   const others = certified

@@ -29,7 +29,7 @@ export interface Acceptor {
   /** Absent unless the server has `http: true`. */
   readonly http: HttpTable | undefined;
   isReady(): boolean;
-  /** A socket has come in. */
+  /** Called for each socket that comes in. */
   readonly accepted: () => void;
 }
 
@@ -130,7 +130,7 @@ export class Listener {
       ? createHttpsServer({ ...this.#context(), ...asking })
       : nodeHttp.createServer();
     http.on('connection', (socket: Socket) => this.acceptor.handshakes.begin(socket));
-    // With no such listener, a request that offers `Upgrade: h2c` is served as an ordinary one.
+    // Without an `upgrade` listener, a request that offers `Upgrade: h2c` is served as an ordinary request.
     if (!this.acceptor.http) http.on('upgrade', this.#refuseUpgrade.bind(this));
     return http.on('request', (request: IncomingMessage, response: ServerResponse) =>
       this.#answerProbe(request, response),

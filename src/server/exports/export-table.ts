@@ -39,7 +39,7 @@ export interface ExportSite {
   readonly references: ReferenceRule;
   readonly exchangeIssuers: readonly string[];
   readonly publicAccess: PublicAccessWarnings;
-  /** As references list them. */
+  /** The server's endpoints, as references list them. */
   endpoints(): readonly Endpoint[];
   capabilities(): readonly Capability[];
 }
@@ -94,7 +94,7 @@ export class ExportTable implements LocalServer {
     if (!service.description || service.version !== version) {
       const { object } = service;
       const { methods, exchange } = referenceToJSON(this.#referenceTo(object, object.hints(describeMethod)));
-      // A copy, since the encoder cuts its output from a large buffer.
+      // The bytes are copied, since the encoder cuts its output from a large buffer.
       service.description = new Uint8Array(pack(JSON.stringify({ methods, exchange })));
       service.version = version;
     }
@@ -192,14 +192,14 @@ export class ExportTable implements LocalServer {
   }
 
   #checkServable(what: string, { constraints }: Rules): void {
-    // Many objects of one class have the same requirements.
+    // The verdict is remembered, since many objects of one class have the same requirements.
     const key = JSON.stringify(constraints.require.map(({ constraint }) => constraint));
     if (this.#servable.has(key)) return;
     checkServable(what, constraints.require, this.site.capabilities(), this.runtime.clock.now());
     if (this.#servable.size < 1024) this.#servable.add(key);
   }
 
-  /** Its reference is made when first needed, and follows the policy file. */
+  /** The object's reference is made when it is first needed, and again when the policy file changes. */
   #targetOf(object: ExportedObject): Target {
     let references: Reference[] | undefined;
     let version: unknown;

@@ -19,7 +19,7 @@ export interface Capability {
 
 const UPPER_BOUNDS = ['ClientMaxPrincipal', 'ClientMaxPrincipalType'];
 
-/** Throws `UNSUPPORTED_CONSTRAINT` if no caller at all could meet these requirements. In doubt it does not throw. */
+/** Throws `UNSUPPORTED_CONSTRAINT` if no caller at all could meet these requirements. In doubt, nothing is thrown. */
 export function checkServable(
   what: string,
   all: readonly Sourced[],
@@ -69,7 +69,7 @@ const EVERY_CAPABILITY: Capability[] = [
   { ...EVERY_CREDENTIAL, server: [], secure: false, takesCertificates: false },
 ];
 
-/** Whether some caller could meet these requirements at some server. In doubt, it could. */
+/** Whether some caller could meet these requirements at some server. In doubt, the answer is yes. */
 export function couldBeMet(require: readonly Sourced[], now: number): boolean {
   try {
     checkServable('', require, EVERY_CAPABILITY, now);

@@ -1,4 +1,5 @@
-// A rule about tokens is written without the server in view. Here it is held against the issuers that the server accepts.
+// A rule about tokens is written without the server in view, so this file checks such rules against the server's
+// issuers.
 import type { Allow } from '../../access/allow.js';
 import { mistakesInDeny } from '../../constraints/deny-mistakes.js';
 import { jwtPrincipal, normalizePattern } from '../../constraints/principal.js';
@@ -19,7 +20,7 @@ export class IssuerCheck {
   readonly #warned = new Set<string>();
   readonly #reviewed = new WeakSet<object>();
 
-  /** `issuers` has one for each tenant of a template. */
+  /** `issuers` has an entry for each tenant of a template. */
   constructor(
     private readonly issuers: readonly string[],
     private readonly logger: Logger,
@@ -40,7 +41,7 @@ export class IssuerCheck {
   /** Throws unless the entries that guard these objects fit. The rest of the file may be meant for other servers. */
   policy(content: PolicyContent, objects: readonly ExportedObject[]): void {
     const methods = objects.flatMap((object) => [...object.methods.values()]);
-    // Objects that methods return come in numbers, and share their entries.
+    // Each set of entries is checked once, since methods may return many objects that share their entries.
     const distinct = new Map(methods.map((method) => [JSON.stringify(method.inherited.policyKeys), method]));
     for (const { allow, deny, source } of [...distinct.values()].flatMap((method) => method.entriesIn(content))) {
       this.rule('allow', allow, source, 'policy-mismatch');
@@ -55,7 +56,7 @@ export class IssuerCheck {
     if (kind === 'deny') for (const entry of rule) if (typeof entry === 'string') this.#checkDenied(entry, where);
   }
 
-  /** Only for rules in code, since a policy file warns of its own as it is read. */
+  /** This is only for rules in code, since a policy file warns of its own mistakes as it is read. */
   #warnOfMistakes(rule: readonly CallerRule[], name: string): void {
     if (this.#reviewed.has(rule)) return;
     this.#reviewed.add(rule);
@@ -65,7 +66,10 @@ export class IssuerCheck {
     }
   }
 
-  /** Only a warning, since the name may be meant for an actor, or for another server that reads the same policy. */
+  /**
+   * An unknown issuer gets only a warning, since the name may be meant for an actor, or for another server with the
+   * same policy.
+   */
   #checkDenied(written: string, where: string): void {
     const pattern = normalizePattern(written, where);
     if (!pattern.startsWith('jwt:') || this.issuers.length === 0) return;
@@ -80,11 +84,12 @@ export class IssuerCheck {
   #problemIn(kind: 'allow' | 'deny', rules: readonly CallerRule[]): string | undefined {
     const { issuers } = this;
     for (const { issuer } of tokenRulesIn(rules)) {
-      // Any issuer can write any claim, so a second one would gain what was meant for the first.
+      // Any issuer can write any claim, so a second issuer would gain the access that was meant for the first.
       if (issuer === undefined && issuers.length !== 1) {
         return `a rule on claims needs its issuer, since this server accepts ${issuers.length} issuers; it is optional only with exactly one`;
       }
-      // A misspelt issuer admits nobody, which shows at once. That it denies nobody would never show.
+      // A misspelt issuer in `allow` admits nobody, which shows at once. In `deny` it denies nobody, which would never
+      // show.
       if (issuer === undefined || kind === 'allow' || issuers.length === 0) continue;
       if (issuers.map((each) => jwtPrincipal(each, '')).some(issuerMatcher(issuer))) continue;
       return `deny names the issuer ${quoted(issuer)}, which this server does not accept; ${suggest(issuer, issuers)}`;

@@ -1,4 +1,4 @@
-// Finds methods that ask for authentication, and yet admit anyone in the world through a public issuer.
+// This file finds methods that ask for authentication, and yet admit anyone in the world through a public issuer.
 import { alternativesOf } from '../../constraints/constraint.js';
 import { jwtPrincipal } from '../../constraints/principal.js';
 import { unmetRequirement } from '../../negotiation/requirements.js';
@@ -10,9 +10,12 @@ import { warnOfProtection } from '../../support/warning.js';
 
 const MAX_WARNINGS = 1024;
 
-/** Whether a subject of this issuer that no rule names could call. A function is taken to keep such a stranger out. */
+/**
+ * Whether a subject of this issuer that no rule names could call. An `allow` function is assumed to keep such a
+ * stranger out.
+ */
 export function admitsAnySubject({ allow, deny, constraints }: Rules, issuer: string, now: number): boolean {
-  // A method that is open to 'anyone' is so on purpose.
+  // A method that allows 'anyone' is open on purpose.
   if (allow.every(({ rule }) => rule === 'anyone')) return false;
   const stranger = callerOf([jwtPrincipal(issuer, '(anyone)')], { iss: issuer });
   if (!allow.every(({ rule, permits }) => typeof rule !== 'function' && permits(stranger))) return false;

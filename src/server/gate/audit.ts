@@ -8,25 +8,28 @@ import type { Refusal } from '../../wire/failure.js';
 
 /** One decision about a connection, a login or a call. Every string in it is safe to print on one line. */
 export interface AuditEvent {
-  /** In ISO 8601. */
+  /** The time of the decision, in ISO 8601. */
   readonly time: string;
   /** The caller's address. */
   readonly peer: string;
   /** What the caller had proved. */
   readonly principals: readonly string[];
-  /** The services that acted for it, the nearest first. */
+  /** The services that acted for the caller, the nearest first. */
   readonly actors: readonly string[];
-  /** The principals of the certificate through which its token came. Absent without both. */
+  /** The principals of the certificate through which the caller's token came. Absent unless there are both. */
   readonly via?: readonly string[];
-  /** The `jti` of its token, or of each link of its grant, for `server.revoke`. Absent if it has none. */
+  /** The `jti` of the caller's token, or of each link of the grant, for `server.revoke`. Absent if there is none. */
   readonly tokenIds?: readonly string[];
-  /** Absent for a connection or a login, and for an object that does not exist. */
+  /** The name of the export. Absent for a connection or a login, and for an object that does not exist. */
   readonly object?: string;
   /** The name of the method. */
   readonly method?: string;
-  /** The entries of the call's metadata that the server's `propagate` option names. Absent if it has none. */
+  /** The entries of the call's metadata that the server's `propagate` option names. Absent if there are none. */
   readonly metadata?: Readonly<Record<string, string>>;
-  /** Whether it was let in. `'would-refuse'`: it was, and the `shadowPolicy` would have refused it as the rest says. */
+  /**
+   * Whether the caller was let in. `'would-refuse'` means that the call was let in, and that the `shadowPolicy` would
+   * have refused it as the other fields say.
+   */
   readonly decision: 'allowed' | 'refused' | 'would-refuse';
   /** For a refusal: the code that the caller got. */
   readonly code?: ErrorCode;
@@ -44,16 +47,19 @@ export interface AuditedDecision {
   readonly method?: string | undefined;
   readonly propagated?: Metadata;
   readonly refusal?: Refusal | undefined;
-  /** The refusal is the shadow policy's, and has no effect. */
+  /** Whether the refusal is the shadow policy's, and so has no effect. */
   readonly isShadow?: boolean;
 }
 
-/** A connection's own login, if an event may name it. The names in a certificate that does not hold are only claimed. */
+/**
+ * Gives a connection's own login if an audit event may name it. The names in a certificate that does not hold are only
+ * claimed.
+ */
 export function provedDespite(lapse: Refusal | undefined, login: Login): Login | undefined {
   return !lapse || lapse.reason === 'principal-revoked' ? login : undefined;
 }
 
-/** The reason that the audit and HTTP state. A refusal without one of its own has its code in kebab case. */
+/** The reason that the audit and HTTP state. A refusal without a reason gets its code in kebab case. */
 export function reasonOf({ code, reason }: Refusal): string {
   return reason ?? code.toLowerCase().replaceAll('_', '-');
 }
@@ -87,9 +93,9 @@ export class Auditor {
       }),
     });
     const lacking = refusal?.lackingClaims?.[0] !== undefined && { lackingClaims: safe(refusal.lackingClaims) };
-    // Under a key of its own, since loggers have a `time` and a `message` too.
+    // The event is logged under a key of its own, since loggers have a `time` and a `message` too.
     if (refusal) this.#tell(() => logger.info({ audit: event, ...lacking }, event.decision));
-    // Each hears of it, whatever the others do.
+    // Every listener hears of the event, even if another listener throws.
     return this.listeners.map((listener) => this.#tell(() => listener(event))).every(Boolean);
   }
 
@@ -97,7 +103,7 @@ export class Auditor {
     const failed = (error: unknown): void =>
       this.runtime.logger.error({ error: printable(messageOf(error)) }, 'the audit function threw');
     try {
-      // Outside any call, since a refusal can be set off by another caller's.
+      // The listener runs outside any call, since one caller's refusal can be set off inside another caller's call.
       const result = this.runtime.detached(listener);
       if (result instanceof Promise) result.catch(failed);
       return true;

@@ -1,4 +1,4 @@
-// A policy on trial: it is asked about each admitted call, and its answer is only audited.
+// A shadow policy is on trial. It is asked about each admitted call, and its answer is only audited.
 import { admit } from '../../access/admission.js';
 import type { Login } from '../../access/login.js';
 import { combine, unrestricted, type Rules } from '../../access/rules.js';

@@ -9,7 +9,7 @@ import { argumentsNamed, parseBody, readForms } from './json.js';
 
 const BODY_TIMEOUT_MS = 30_000;
 const REVIEW_INTERVAL_MS = 250;
-// A body that comes a byte at a time takes far more memory than its length.
+// Each chunk is charged this much, since a body that comes a byte at a time takes far more memory than its length.
 const CHUNK_WEIGHT = 256;
 const TOO_SLOW: Refusal = {
   code: 'DEADLINE_EXCEEDED',
@@ -17,7 +17,10 @@ const TOO_SLOW: Refusal = {
   message: `the body did not arrive within ${BODY_TIMEOUT_MS} ms`,
 };
 
-/** Reads the arguments of an admitted call. Their memory counts as it arrives, and the reading ends with the call. */
+/**
+ * Reads the arguments of an admitted call. The body counts as memory while it arrives, and the reading ends with the
+ * call.
+ */
 export class BodyReader implements Attachment, Timed {
   readonly isStream = false;
   readonly sent = false;

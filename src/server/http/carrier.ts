@@ -51,7 +51,8 @@ export class HttpCarrier implements Carrier<CallRequest> {
   begin(call: IncomingCall): Promise<void> {
     const { connection } = this;
     connection.calls.add(call);
-    // An HTTP client does not cancel at the deadline, so it is kept here whether or not the method listens.
+    // An HTTP client does not cancel at the deadline, so the server enforces the deadline whether or not the method
+    // listens.
     call.gate.runtime.deadlines.add(call);
     this.#body = new BodyReader(this.reply.request, call, (weight) => connection.weigh(call, weight));
     this.reply.signature = call.method.signature;

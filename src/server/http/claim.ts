@@ -1,8 +1,8 @@
-// Shares an HTTP server's requests with the application that owns it.
+// This file shares an HTTP server's requests with the application that owns the server.
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import { shared } from '../../support/copies.js';
 
-/** Returns whether it has taken the request. With `expectsContinue`, the caller has not been asked for the body. */
+/** Returns whether the request was taken. With `expectsContinue`, the caller has not yet been asked for the body. */
 type Claimant = (request: IncomingMessage, response: ServerResponse, expectsContinue: boolean) => boolean;
 type EmitRequest = (event: string, ...args: unknown[]) => boolean;
 
@@ -15,7 +15,9 @@ interface RequestClaims {
 // Two copies of the package would each take the other's listener for the application's.
 const claimsOf = shared('requestClaims', () => new WeakMap<Server, RequestClaims>());
 
-/** Offers each request to `claimant` before the server's listeners, who would all answer it. Returns what ends that. */
+/**
+ * Offers each request to `claimant` before the server's listeners, which would all answer. Returns what ends the claim.
+ */
 export function claimRequests(server: Server, claimant: Claimant): () => void {
   const { claimants, listener } = claimsOf.get(server) ?? intercept(server);
   if (claimants.size === 0) server.on('checkContinue', listener);
@@ -37,7 +39,7 @@ function intercept(server: Server): RequestClaims {
     }
     return emit(event, ...args);
   };
-  // This is what Node would have done with the application's request.
+  // The listener does what Node would have done with the application's request if nothing listened for `checkContinue`.
   const listener: RequestClaims['listener'] = (request, response) => {
     if (server.listenerCount('checkContinue') > 1) return;
     response.writeContinue();

@@ -30,37 +30,40 @@ export interface HttpHost {
 export interface HttpSite {
   /** Whether the port is the application's. */
   readonly isShared: boolean;
-  /** Whether it takes no other key exchange than the hybrid one. */
+  /** Whether the endpoint takes only the hybrid key exchange. */
   readonly hybridOnly: boolean;
-  /** Those of the certificate in use, if the port is our own. */
+  /** The principals of the certificate in use, if the port is this server's own. */
   ownPrincipals(): readonly string[] | undefined;
 }
 
 const HUNG_UP: Refusal = { code: 'CANCELLED', reason: undefined, message: 'the caller hung up' };
 
-/** A socket that has carried a request for a service. It has the limits that a WebSocket connection has. */
+/** A socket that has carried a request for a service. The limits of a WebSocket connection apply here too. */
 export class HttpConnection implements AnonymousHolder {
   readonly services: Services;
   readonly idleTimeoutMs: number;
   readonly gate: Gate;
   readonly ownPrincipals: readonly string[] | undefined;
-  /** More than one only if a method has outlived its answer. */
+  /** There is more than one call only if a method has outlived its answer. */
   readonly calls = new Set<IncomingCall>();
   readonly onClose = new Set<() => void>();
-  /** The latest, until the system has taken all of it. */
+  /** The latest reply, until the system has taken all of its bytes. */
   reply: { readonly ended: boolean; readonly endedAt: number } | undefined;
   stream: { readonly ended: boolean } | undefined;
-  /** The memory that the arguments of its calls take. */
+  /** The memory that the arguments of the connection's calls take. */
   readonly arguments: ArgumentShare;
-  /** What has been written and not yet taken by the system, and a number that orders connections by since when. */
+  /**
+   * The bytes that were written and not yet taken by the system. `unreadSince` orders connections by how long they have
+   * waited.
+   */
   unreadBytes = 0;
   unreadSince = 0;
-  /** The caller of its latest call. */
+  /** The caller of the latest call. */
   caller: Caller | undefined;
   isAdmitted = false;
-  /** Whether it has shown no credential so far. */
+  /** Whether the connection has shown no credential so far. */
   isAnonymous = true;
-  /** Whether the next reply is its last. */
+  /** Whether the next reply is the connection's last. */
   retiring = false;
   hasGivenLastAnswer = false;
   failedLogins = 0;
@@ -122,7 +125,7 @@ export class HttpConnection implements AnonymousHolder {
     });
   }
 
-  /** The caller without a token. Through a proxy, each request may be another's. */
+  /** Gives the login of a caller without a token. Through a proxy, each request may come from another caller. */
   loginOf(handshake: Handshake): Login {
     if (this.#own && isSameHandshake(this.#own.handshake, handshake)) return this.#own.login;
     const { authenticator } = this.services;

@@ -18,7 +18,7 @@ import { serve, type Callers } from './serve.js';
 import { TokenLogins } from './token-logins.js';
 import { UnreadAnswers } from './unread-answers.js';
 
-/** Tokens are verified anew this often, so that one does not outlive a key that its issuer has withdrawn. */
+/** Tokens are verified anew this often, so that a token does not outlive a key that its issuer has withdrawn. */
 const TOKEN_MEMORY_MS = 60_000;
 
 /** What the table needs of its server beyond the services. */
@@ -35,11 +35,11 @@ export class HttpTable implements HttpHost, Callers {
   readonly idleTimeoutMs: number;
   readonly traceHeaders: TraceHeaders | undefined;
   readonly isReady: () => boolean;
-  /** Each stays until its socket has closed and its methods have returned. */
+  /** A connection stays here until its socket has closed and its methods have returned. */
   readonly #connections = new Map<Socket, HttpConnection>();
-  /** The open ones on which a call has been admitted. The others still count as handshakes. */
+  /** The open connections on which a call has been admitted. The others still count as handshakes. */
   readonly #admitted: ConnectionCount<HttpConnection>;
-  /** While the server drains: those that it still waits for. */
+  /** The connections that the server still waits for while it drains. */
   #draining: { readonly busy: Set<HttpConnection>; readonly done: () => void } | undefined;
 
   constructor(
@@ -55,16 +55,16 @@ export class HttpTable implements HttpHost, Callers {
     this.tokens = new TokenLogins(services);
   }
 
-  /** Serves the requests for services below `path`. Returns what ends that. */
+  /** Serves the requests for services below `path`. Returns what ends the claim. */
   claim(server: Server, path: string, site: HttpSite): () => void {
     const prefix = path.endsWith('/') ? path : `${path}/`;
-    // Node's five seconds would close connections just as a balancer uses them again.
+    // Node's default of five seconds would close connections just as a balancer uses them again.
     if (!site.isShared) server.keepAliveTimeout = Math.ceil(Math.min(this.idleTimeoutMs, 2 ** 30));
     return claimRequests(server, (request, response, expectsContinue) => {
       const route = routeOf(request, prefix);
       if (!route || (site.isShared && !this.services.exports.find(serviceId(route.service)))) return false;
       const { socket } = request;
-      // Node still parses what it had read before.
+      // Node goes on parsing what it had read before the socket was destroyed.
       if (socket.destroyed) return true;
       let connection = this.#connections.get(socket);
       if (!connection)
@@ -94,7 +94,9 @@ export class HttpTable implements HttpHost, Callers {
     return this.#connections.get(socket)?.reply?.ended === false;
   }
 
-  /** The socket has become a WebSocket, as one from a proxy's pool may, and now counts as that. */
+  /**
+   * The socket has become a WebSocket, as a socket from a proxy's pool may, and no longer counts as an HTTP connection.
+   */
   upgraded(socket: Socket): void {
     const connection = this.#connections.get(socket);
     if (connection) this.#admitted.remove(connection);
@@ -165,7 +167,8 @@ export class HttpTable implements HttpHost, Callers {
     for (const connection of anonymous) {
       if (!connection.isIdle) continue;
       this.#admitted.remove(connection);
-      // On a shared port it may be carrying a request of the application's. Its next call has to find room anew.
+      // On a shared port the socket may be carrying the application's request, so it stays open. Its next call has to
+      // find room anew.
       if (connection.site.isShared) connection.isAdmitted = false;
       else connection.socket.destroy();
       return true;

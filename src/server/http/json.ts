@@ -1,4 +1,4 @@
-// The application's values as HTTP carries them: data, and no references.
+// This file reads and writes the application's values as HTTP carries them: data, and no references.
 import { isUtf8 } from 'node:buffer';
 import { randomUUID } from 'node:crypto';
 import { RemoteError } from '../../errors.js';
@@ -12,7 +12,7 @@ import { tooLarge } from '../../wire/problems.js';
 import { dataOf, type Payload } from '../../wire/values/payload.js';
 import type { ValueSettings } from '../../wire/values/settings.js';
 
-// Unlike the hexadecimal digits of the WebSocket's form, decimal ones take more than linear time to read.
+// Decimal digits take more than linear time to read, unlike the hexadecimal digits that a WebSocket carries.
 const MAX_BIGINT_DIGITS = 10_000;
 const UNDEFINED_BYTES = 3;
 
@@ -42,12 +42,12 @@ const DATA_ONLY: Spelling = {
   },
 };
 
-/** JSON.stringify cannot write `-0`, so this stands in for it until the text is made. No peer ever sees it. */
+/** JSON.stringify cannot write `-0`, so this marker stands in until the text is made. No peer ever sees the marker. */
 const MINUS_ZERO = `~${randomUUID()}`;
-/** A schema says that minus zero is a number, so it is written as one. */
+/** A schema says that minus zero is a number, so under a contract it is written as a number. */
 const UNDER_CONTRACT: Spelling = { ...DATA_ONLY, minusZero: MINUS_ZERO };
 
-/** Why HTTP cannot carry the calls of a method, where its contract shows that. */
+/** Says why HTTP cannot carry the calls of a method, if the method's contract shows a reason. */
 export function whyNotOverHttp(signature: Signature | undefined): Refusal | undefined {
   if (!signature) return undefined;
   const { args, result } = signature;
@@ -71,14 +71,16 @@ export function parseBody(body: Buffer, params: Signature['params']): unknown[] 
   try {
     json = JSON.parse(text.startsWith('\uFEFF') ? text.slice(1) : text);
   } catch {
-    // The parser's message quotes the text.
+    // The parser's message is left out, since it quotes the body.
     throw unreadable('the body is not JSON', params);
   }
   if (Array.isArray(json) || (params && isRecord(json))) return json;
   throw unreadable(`the body is not an array${params ? ' or an object' : ''}`, params);
 }
 
-/** A name that the method lacks is refused, as a surplus argument is: it may ask for something that would not be done. */
+/**
+ * An unknown name is refused, as a surplus argument is, since the name may ask for something that would not be done.
+ */
 export function argumentsNamed(named: Record<string, unknown>, params: readonly string[]): unknown[] {
   const stray = Object.keys(named).find((name) => !params.includes(name));
   if (stray === undefined) return params.map((name) => (Object.hasOwn(named, name) ? named[name] : undefined));
@@ -98,7 +100,7 @@ export function lineOf(key: 'result' | 'item', value: unknown, settings: ValueSe
   return lineWith(key, toNotation(value, key, settings, spellingFor(settings.strict)), settings);
 }
 
-/** The same for a result that has been encoded already. */
+/** Like `lineOf`, but for a result that has been encoded already. */
 export function lineOfPayload(payload: Payload, settings: ValueSettings): string {
   if (payload.bytes.length <= UNDEFINED_BYTES && dataOf(payload) === undefined) return '{}\n';
   const notation = payloadToNotation(payload, spellingFor(settings.strict));

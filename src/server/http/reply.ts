@@ -6,7 +6,10 @@ import type { HttpConnection } from './connection.js';
 import { textOf } from './json.js';
 import { problemOf } from './problem.js';
 
-/** How long the rest of an unwanted body is thrown away. Closing at once could cost the caller the answer. */
+/**
+ * For this long, the rest of an unwanted body is read and thrown away. Closing at once could cost the caller the
+ * answer.
+ */
 export const LINGER_MS = 1000;
 const PREFLIGHT_MAX_AGE_S = '600';
 /** Longer text waits for its reader as bytes, outside the heap. */
@@ -18,15 +21,15 @@ const HEADERS_BY_STATUS = new Map<number, OutgoingHttpHeaders>([
   [429, { 'retry-after': '1' }],
 ]);
 
-/** The response to one request. It is written once. */
+/** The response to one request, which is written once. */
 export class Reply {
-  /** When all of it was handed over, on the clock's `elapsed` scale. */
+  /** When the whole reply was handed over, on the clock's `elapsed` scale. */
   endedAt = Infinity;
-  /** The origin of the page that may read it. */
+  /** The origin of the page that may read the reply. */
   origin: string | undefined;
-  /** Whether the request has come as far as its bearer token. */
+  /** Whether the request has shown a bearer token, and has passed the checks that come before the token. */
   hasToken = false;
-  /** That of the method, once its call has been admitted. */
+  /** The method's signature, once the call has been admitted. */
   signature: Signature | undefined;
 
   constructor(
@@ -41,7 +44,7 @@ export class Reply {
     return this.endedAt < Infinity;
   }
 
-  /** Call it only once the call has been admitted. */
+  /** Call this only once the call has been admitted. */
   askForBody(): void {
     if (this.expectsContinue) this.response.writeContinue();
     this.expectsContinue = false;
@@ -132,7 +135,7 @@ export class Reply {
     this.response.writeHead(status, headers);
   }
 
-  /** Runs `then` after the event, or after the socket has closed, as it does if the event takes too long. */
+  /** Runs `then` after the event, or after the socket has closed. The socket is closed if the event takes too long. */
   #waitFor(emitter: IncomingMessage | ServerResponse, event: string, limitMs: number, then?: () => void): void {
     const { socket, services, onClose } = this.connection;
     if (socket.destroyed) return then?.();
@@ -152,7 +155,10 @@ function chunkOf(text: string): string | Buffer {
   return text.length > MAX_TEXT_ON_HEAP ? Buffer.from(text) : text;
 }
 
-/** RFC 6750, 3. An error code is given only to a caller who sent a token, since it says what is wrong with that. */
+/**
+ * The challenge follows RFC 6750, section 3. Only a caller who sent a token gets an error code, which says what is
+ * wrong with the token.
+ */
 function challengeFor(status: number, { outcome }: Failure, hasToken: boolean): string | undefined {
   if (status === 401) return hasToken ? `${CHALLENGE}, error="invalid_token"` : CHALLENGE;
   return status === 403 && hasToken && outcome === 'not-run' ? `${CHALLENGE}, error="insufficient_scope"` : undefined;

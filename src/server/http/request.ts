@@ -1,4 +1,4 @@
-// What a call's request line and headers say. Nothing here has seen the body.
+// This file reads a call's request line and headers. Nothing here has seen the body.
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { DEFAULT_TIMEOUT_MS } from '../../calls/runtime.js';
 import { RemoteError } from '../../errors.js';
@@ -24,7 +24,7 @@ export type TraceHeaders = (headers: IncomingHttpHeaders) => Iterable<string>;
 const TIMEOUT_HEADER = 'securecall-timeout-ms';
 const METADATA_PREFIX = 'securecall-metadata-';
 const W3C_HEADERS = ['traceparent', 'tracestate', 'baggage'];
-/** W3C allows 8,192 bytes of baggage, and the other headers need room beside that. */
+/** W3C allows 8,192 bytes of baggage, and the other trace headers need room too. */
 const MAX_TRACE_LENGTH = 10 * 1024;
 const CREDENTIAL = /authorization$|^cookie$/;
 const JSON_TYPE = /^application\/json\s*(;\s*charset="?utf-?8"?\s*)?$/i;
@@ -62,7 +62,7 @@ export function badRequest(reason: Reason, message: string): RemoteError {
   return new RemoteError('PROTOCOL_ERROR', message, { reason });
 }
 
-/** A credential that cannot be read is refused, never taken for none. */
+/** A credential that cannot be read is refused, and never taken for no credential. */
 function tokenOf({ authorization }: IncomingHttpHeaders): string | undefined {
   if (authorization === undefined) return undefined;
   const token = BEARER.exec(authorization)?.[1];
@@ -85,7 +85,7 @@ function metadataOf(headers: IncomingHttpHeaders, traceHeaders: TraceHeaders | u
   if (entries.length > 0 && !isMetadata(Object.fromEntries(entries))) {
     throw badRequest('malformed-message', "the call's metadata is too long; shorten its Securecall-Metadata headers");
   }
-  // A proxy may have added these, so one that is too long is dropped and does not fail the call.
+  // A proxy may have added the trace headers, so a header that is too long is dropped and does not fail the call.
   let room = MAX_TRACE_LENGTH;
   for (const name of traceHeaders ? new Set([...W3C_HEADERS, ...traceHeaders(headers)]) : W3C_HEADERS) {
     const text = headers[name];
@@ -96,7 +96,7 @@ function metadataOf(headers: IncomingHttpHeaders, traceHeaders: TraceHeaders | u
   return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }
 
-/** The IETF's draft puts the key in quotes, and most clients leave them out. */
+/** The IETF's draft puts the key in quotes and most clients leave the quotes out, so both forms are read. */
 export function idempotencyKeyOf({ headers }: IncomingMessage): { key: string } | undefined {
   const text = headers['idempotency-key'];
   if (text === undefined) return undefined;

@@ -7,10 +7,13 @@ import { lineOf, textOf } from './json.js';
 import { problemOf } from './problem.js';
 import type { Reply } from './reply.js';
 
-// After this much, other work gets a turn, however quickly the caller reads.
+// After this many characters, other work gets a turn, however quickly the caller reads.
 const CHARACTERS_PER_TURN = 64 * 1024;
 
-/** Sends a method's stream, one line of JSON an item, as quickly as the caller reads. The last line says how it ended. */
+/**
+ * Sends a method's stream, one line of JSON an item, as quickly as the caller reads. The last line says how the stream
+ * ended.
+ */
 export class ResultStream extends Pump {
   protected readonly hasRoom = true;
   /** The characters that were written since other work had a turn. */

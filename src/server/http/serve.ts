@@ -1,4 +1,5 @@
-// Takes a request as far as `dispatch`, on its headers alone. From there it goes the way of every other call.
+// This file takes a request as far as `dispatch`, on its headers alone. From there the call goes the way of every other
+// call.
 import type { Login } from '../../access/login.js';
 import { dispatch } from '../../calls/dispatch.js';
 import { messageOf, RemoteError } from '../../errors.js';
@@ -15,7 +16,7 @@ import type { Reply } from './reply.js';
 import { badRequest, headOf, idempotencyKeyOf, showsToken, type RequestRoute, type TraceHeaders } from './request.js';
 import type { TokenLogins } from './token-logins.js';
 
-/** Each costs memory until its connection has closed, although none is served. */
+/** Pipelined requests are not served, but each costs memory until its connection has closed. */
 const MAX_PIPELINED = 16;
 
 /** What finds out who is calling, and in which trace. */
@@ -43,7 +44,7 @@ export async function serve(
     const handshake = judge.judge(request, connection.ownPrincipals, connection.site.hybridOnly);
     if (request.method === 'OPTIONS' && reply.origin !== undefined) return reply.allowPage();
 
-    // As on a WebSocket, a credential that does not hold is refused before anything is looked up for it.
+    // As on a WebSocket, a certificate that does not hold is refused before anything is looked up for the caller.
     const own = connection.loginOf(handshake);
     let lapse = own.proof.lapse(clock.now());
     login = provedDespite(lapse, own);
@@ -59,7 +60,7 @@ export async function serve(
     }
     connection.calledBy(login!.proof.caller);
     if (!gate.find(object)) throw errorOf(gate.unavailable?.() ?? NO_SUCH_SERVICE);
-    // Many HTTP clients send a key with every request, so it is ignored where it means nothing.
+    // Many HTTP clients send a key with every request, so the key is ignored unless the method is `once`.
     const onceKey = gate.find(object)!.methods.get(method)?.once ? idempotencyKeyOf(request) : undefined;
     const call = { id: 0, login, object, method, deadline, metadata, isRepeat: false, onceKey };
     dispatch(call, gate, new HttpCarrier(connection, reply, handshake.certificate?.principals));
@@ -74,8 +75,8 @@ export async function serve(
 }
 
 /**
- * One request at a time, so that a connection has one token verified, one body read and one answer waiting. None runs
- * behind the last answer either, since its caller would never hear of it.
+ * Allows one request at a time, so that a connection has one token being verified, one body being read and one answer
+ * waiting. No request runs after the connection's last answer either, since its caller would never hear the result.
  */
 function takeTurn(connection: HttpConnection, reply: Reply): void {
   if (connection.reply?.ended === false || connection.hasGivenLastAnswer) {

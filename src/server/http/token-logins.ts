@@ -11,7 +11,10 @@ interface Verified {
   readonly size: number;
 }
 
-/** Whether a proof that rests on one also holds for the other. Equal chains are one object while they are in use. */
+/**
+ * Whether a proof that rests on one handshake also holds for the other. Equal chains are one object while they are in
+ * use.
+ */
 export function isSameHandshake(one: Handshake, other: Handshake): boolean {
   return (
     one.certificate === other.certificate &&
@@ -22,7 +25,9 @@ export function isSameHandshake(one: Handshake, other: Handshake): boolean {
   );
 }
 
-/** Tokens that have been verified, so that a signature is checked once and not for each request. It keeps no token. */
+/**
+ * The logins of verified tokens, so that a signature is checked once and not for each request. The tokens are not kept.
+ */
 export class TokenLogins {
   readonly #verified = new Map<string, Verified>();
   #bytes = 0;
@@ -36,7 +41,7 @@ export class TokenLogins {
   loginOf(handshake: Handshake, token: string): MaybeAsync<Login> {
     const key = `${createHash('sha256').update(token).digest('base64')} ${handshake.certificate?.thumbprint}`;
     const known = this.#verified.get(key);
-    // Whether the token has expired or been revoked since is asked of its proof, on each call.
+    // Each call asks the proof whether the token has expired or been revoked since.
     if (known && isSameHandshake(known.handshake, handshake)) return known.login;
     return this.#verify(key, handshake, token);
   }

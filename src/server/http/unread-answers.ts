@@ -15,11 +15,14 @@ export interface AnswerHolder {
 
 interface HeldAnswers {
   bytes: number;
-  /** The one that has waited longest comes last. */
+  /** The connection that has waited longest comes last. */
   readonly connections: AnswerHolder[];
 }
 
-/** The memory of the answers that HTTP callers have yet to read. A caller can always open another connection. */
+/**
+ * The memory of the answers that HTTP callers have yet to read. The limit is shared, since a caller can always open
+ * another connection.
+ */
 export class UnreadAnswers {
   #bytes = 0;
   #turns = 0;
@@ -65,7 +68,7 @@ export class UnreadAnswers {
     this.logger.warn({ closed, maxUnreadBytes: this.maxBytes }, message);
   }
 
-  /** The caller who loses a connection first comes last. */
+  /** Groups the connections by caller. The caller who is first to lose a connection comes last. */
   #byCaller(): HeldAnswers[] {
     const holding = [...this.connections()].filter(({ unreadBytes }) => unreadBytes > 0);
     const callers = new Map<string, HeldAnswers>();

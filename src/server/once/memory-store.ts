@@ -7,7 +7,7 @@ import type { OnceClaim, OnceFinding, OnceHold, OnceStore } from './store.js';
 
 /** The options of {@link createMemoryOnceStore}. */
 export interface MemoryOnceStoreOptions extends OnceStoreLimits {
-  /** For tests of expiry. Default: the system's. */
+  /** The source of time, for tests of expiry. Default: the system's. */
   clock?: Clock;
 }
 
@@ -16,7 +16,7 @@ interface MemoryRecord {
   readonly fingerprint: string;
   /** The end of `keepMs`, for a chosen key. */
   readonly keptUntil: number;
-  /** The latest `until` of the claims on it. */
+  /** The latest `until` of the claims on the record. */
   askedUntil: number;
   answer: Uint8Array | undefined;
 }
@@ -25,7 +25,7 @@ const WHERE = 'createMemoryOnceStore';
 const DEFAULT_MAX_BYTES = Math.min(256 * 1024 ** 2, getHeapStatistics().heap_size_limit / 8);
 const SWEEP_INTERVAL_MS = 1000;
 
-/** Keeps the records of `once` calls in this process, and loses them with it. Replicas do not share them. */
+/** Keeps the records of `once` calls in memory. The records end with the process, and replicas do not share them. */
 export function createMemoryOnceStore(options: MemoryOnceStoreOptions = {}): OnceStore {
   checkOptions(options, [...STORE_LIMITS, 'clock'], WHERE);
   const { clock = systemClock } = options;

@@ -4,9 +4,9 @@ import { checkPositive } from '../../support/options.js';
 export interface OnceStoreLimits {
   /** How long the record of an `idempotencyKey` is kept. Default: 24 hours. */
   keepMs?: number;
-  /** For all records. Default: 256 MiB in memory, and 8 GiB in PostgreSQL. */
+  /** The limit for all records. Default: 256 MiB in memory, and 8 GiB in PostgreSQL. */
   maxBytes?: number;
-  /** For the records of one caller. Default: a quarter of `maxBytes`. */
+  /** The limit for the records of one caller. Default: a quarter of `maxBytes`. */
   maxBytesPerCaller?: number;
 }
 
@@ -38,7 +38,7 @@ export class Quota {
     return true;
   }
 
-  /** Counts an answer, which is kept even past the limit, or takes off what has been removed. */
+  /** Counts an answer, which is kept even past the limit. A negative number takes off what has been removed. */
   add(caller: string, bytes: number): void {
     const own = (this.#bytesByCaller.get(caller) ?? 0) + bytes;
     if (own > 0) this.#bytesByCaller.set(caller, own);

@@ -1,7 +1,7 @@
 import type { Outbox } from '../../transport/outbox.js';
 import { Kind } from '../../wire/protocol.js';
 
-/** What receipts are collected for. */
+/** The part of the ledger that receipts report to. */
 export interface ReceiptBook {
   /** The connections that have answers to confirm. */
   readonly unconfirmed: Set<Receipts>;
@@ -13,8 +13,8 @@ const MAX_WAITING = 16_384;
 const MAX_SILENT_TICKS = 40;
 
 /**
- * Learns which answers a client has read, by a question that it answers in order with them. A call that was sent once
- * and answered is never sent again, so its record can go long before it would expire.
+ * Learns which answers a client has read, by sending a question that the client reads after those answers. A call that
+ * was sent once and answered is never sent again, so its record can go long before it would expire.
  */
 export class Receipts {
   #waiting: string[] = [];

@@ -1,4 +1,4 @@
-// What a record is called and what it holds. All of this is a stored format: a change would make a key run again.
+// This file defines a record's name and content. Both are a stored format, and a change would make a key run again.
 import { createHash } from 'node:crypto';
 import type { Proof } from '../../access/login.js';
 import type { KeptAnswer } from '../../calls/answer-keeper.js';
@@ -15,17 +15,17 @@ import { pack } from '../../wire/writer.js';
 
 /** The digests that all the calls of one login to one method share. */
 export interface RequesterDigests {
-  /** Of the caller's name. */
+  /** The digest of the caller's name. */
   readonly caller: string;
-  /** Of the service, the method and the caller's name. */
+  /** The digest of the service, the method and the caller's name. */
   readonly scope: string;
-  /** Of the scope and the names of the actors. */
+  /** The digest of the scope and the names of the actors. */
   readonly fingerprint: string;
 }
 
 const VERSION = 1;
 const Stored = { RESULT: 0, FAILURE: 1 } as const;
-/** The version, what is stored, and whether the value holds tags. */
+/** The header holds the version, what is stored, and whether the value holds tags. */
 const HEADER_BYTES = 3;
 const MAX_FAILURE_DEPTH = 16;
 const NO_BYTES = new Uint8Array(0);
@@ -49,7 +49,10 @@ export function idOfChosenKey({ scope }: RequesterDigests, key: string): string 
   return digest([scope, key]);
 }
 
-/** The same for equal arguments, whichever carrier brought them and in whatever order their fields stand. */
+/**
+ * Gives the same fingerprint for equal arguments, whichever carrier brought them and in whatever order their fields
+ * stand.
+ */
 export function fingerprintOf(
   { fingerprint }: RequesterDigests,
   args: readonly unknown[],
@@ -80,7 +83,7 @@ function canonical(data: unknown): unknown {
   return { fields: fields.sort(([a], [b]) => (a < b ? -1 : 1)).map(([key, value]) => [key, canonical(value)]) };
 }
 
-/** Gives bytes of their own, since an encoded value shares a large buffer with others. */
+/** The answer is copied into a buffer of its own, since an encoded value shares a large buffer with other values. */
 export function writeAnswer({ failure, payload }: KeptAnswer): Uint8Array {
   const head = failure ? pack(failureHead(failure)) : NO_BYTES;
   const body = payload?.bytes ?? NO_BYTES;

@@ -1,29 +1,33 @@
 import type { CurrentCall } from '../../access/current-call.js';
 
-/** A call's request to be the one that runs under its key. Its strings are short, ASCII and opaque. */
+/** A call's request to run under its key. The strings in a claim are short, ASCII and opaque. */
 export interface OnceClaim {
   /** Names the record. */
   readonly id: string;
   /** Stands for the caller against whose share the record counts. */
   readonly caller: string;
-  /** Stands for what was asked. The store keeps the first claim's, and gives it back. */
+  /** Stands for what was asked. The store keeps the first claim's fingerprint, and gives it back to later claims. */
   readonly fingerprint: string;
   /**
-   * By the store's `now()`. From then on this claim makes no record, and until then the record that it makes or finds
-   * is kept. Every sending of one call has the same, so no sending can run once the record may have expired.
+   * A time by the store's `now()`. From then on this claim makes no record, and until then the record that the claim
+   * makes or finds is kept. All sendings of one call have the same `until`, so none can run once the record may have
+   * expired.
    */
   readonly until: number;
   /** Whether the caller chose the key, so that the record is kept for the store's `keepMs` too. */
   readonly isChosenKey: boolean;
 }
 
-/** A new record, which no other claim can take. The server ends it with `finish` or `release`, and releases a transaction that has failed. */
+/**
+ * A new record, which no other claim can take. The server ends the hold with `finish` or `release`, and releases a
+ * transaction that has failed.
+ */
 export interface OnceHold {
   /** The call may run. */
   readonly state: 'held';
-  /** Stores the answer, which the store may keep without copying. In a transaction, it commits. */
+  /** Stores the answer, which the store may keep without copying. In a transaction, this commits. */
   finish(answer: Uint8Array): void | Promise<void>;
-  /** Removes the record of a call that took no effect. In a transaction, it rolls back. */
+  /** Removes the record of a call that took no effect. In a transaction, this rolls back. */
   release(): void | Promise<void>;
 }
 
@@ -47,16 +51,24 @@ export type OnceFinding =
 
 /** Keeps the records of `once` calls. A method that throws or rejects counts as the store being down. */
 export interface OnceStore {
-  /** At most 64 characters. Two stores have the same id only if each sees all of the other's records. */
+  /**
+   * Names the store, in at most 64 characters. Two stores have the same id only if each sees all of the other's
+   * records.
+   */
   readonly id: string;
-  /** About what the clock that expires the records shows, in milliseconds since any fixed moment. */
+  /** The approximate time by the clock that expires the records, in milliseconds since any fixed moment. */
   now(): number;
   /** Finds the record, or else makes it, in one atomic step. */
   claim(claim: OnceClaim): OnceHold | OnceFinding | Promise<OnceHold | OnceFinding>;
-  /** Like `claim`, for a `transactional` method: nothing of the record or of `call`'s writes lasts unless it finishes. */
+  /**
+   * Like `claim`, but for a `transactional` method. Neither the record nor `call`'s writes last unless the transaction
+   * finishes.
+   */
   claimInTransaction?(claim: OnceClaim, call: CurrentCall): Promise<OnceTransaction | OnceFinding>;
   /** Removes answered records that nothing will ask for again. */
   forget(ids: readonly string[]): void | Promise<void>;
-  /** Removes expired records. Each server calls it several times a second, but never while its last call is pending. */
+  /**
+   * Removes expired records. Each server calls this several times a second, but never while its last call is pending.
+   */
   maintain(): void | Promise<void>;
 }

@@ -16,7 +16,7 @@ const PROBLEM: JsonSchema = {
     status: { type: 'integer' },
     title: TEXT,
     detail: TEXT,
-    // Not an enum, which would make a generated client fail on a code that a later release adds.
+    // The code is not an enum, which would make a generated client fail on a code that a later release adds.
     code: { ...TEXT, description: 'The kind of failure; stable between releases.', examples: [...ERROR_CODES] },
     reason: { ...TEXT, description: 'A finer cause, such as token-expired; stable between releases.' },
     outcome: { ...TEXT, enum: ['not-run', 'ran', 'unknown'], description: 'Only not-run makes a retry safe.' },
@@ -59,9 +59,9 @@ export function unusedName(wanted: string, isTaken: (name: string) => boolean): 
 
 /** The schema of a value, for each place in which it may stand. */
 export interface ValueSchemas {
-  /** In an object, which leaves out `undefined`. */
+  /** The schema in an object, which leaves out `undefined`. */
   readonly asField: JsonSchema;
-  /** In a list or a stream. */
+  /** The schema in a list or a stream. */
   readonly asItem: JsonSchema;
   readonly mayBeUndefined: boolean;
 }
@@ -115,7 +115,7 @@ export class Components {
     return asItem;
   }
 
-  /** A schema's references count from its own root, so what they lead to moves to the document's components. */
+  /** A schema's references count from its own root, so their targets move to the document's components. */
   #embed({ schema, members = [], declaresEveryAny = false }: Conversion, side: Side, place: string): ValueSchemas {
     const { $defs, ...root } = schema;
     delete root.$schema;
@@ -151,7 +151,7 @@ export class Components {
       if (!this.#names.has(text)) {
         const name = this.#unusedName(isNamed(key) ? key : place, side);
         this.#names.set(text, name);
-        // Taken before it is filled, since it may refer to itself.
+        // The name is taken before the schema is filled in, since the schema may refer to itself.
         this.schemas.set(name, {}).set(name, moved(definitionOf(key)));
       }
       return referenceTo(this.#names.get(text)!);

@@ -60,7 +60,8 @@ export function openApiDocument(described: Described, options: OpenApiOptions): 
   const operationIds = new Set<string>();
   const paths: OpenApiDocument['paths'] = {};
   const methods = described.methods.filter(({ signature }) => !whyNotOverHttp(signature));
-  // Answers come first, so that a schema which takes one thing and gives another has its plain name for what it gives.
+  // Answers are described first, so that a schema which takes one thing and gives another has its plain name for what
+  // it gives.
   const answers = methods.map((method) => responsesOf(method, described.errors, components));
   methods.forEach((method, index) => {
     const { service, name, signature, takesAnonymous } = method;
@@ -84,6 +85,6 @@ export function openApiDocument(described: Described, options: OpenApiOptions): 
     paths,
     components: { schemas: Object.fromEntries(components.schemas), responses: COMMON_RESPONSES, securitySchemes },
   };
-  // A copy that shares nothing, since the caller may well edit it.
+  // The document is copied so that it shares nothing, since the caller may well edit it.
   return JSON.parse(JSON.stringify(document)) as OpenApiDocument;
 }

@@ -1,4 +1,4 @@
-// The request and the answers of one operation.
+// This file describes the request and the answers of one operation.
 import { handled, validate } from '../../contracts/validate.js';
 import type { Signature, ValueSpec } from '../../exports/contract.js';
 import type { StandardSchema } from '../../exports/standard-schema.js';
@@ -41,7 +41,7 @@ const IDEMPOTENCY_KEY = {
   description: 'A request with the key of an earlier one gets its answer, and the method does not run again.',
   schema: { type: 'string' },
 };
-/** `const` makes generators give it a type of its own, and not that of any array. */
+/** `const` makes generators give the empty list a type of its own, and not the type of any array. */
 const NO_ARGUMENTS = { type: 'array', items: {}, maxItems: 0, const: [] };
 
 export function requestOf({ service, name, signature }: Operation, components: Components): object {
@@ -85,18 +85,18 @@ function inOrder(args: readonly Argument[]): JsonSchema {
   return lists.length === 1 ? lists[0]! : { oneOf: lists };
 }
 
-/** Gives nothing for a schema that takes its time. */
+/** Gives nothing for an asynchronous schema. */
 function takesUndefined(schema: StandardSchema): boolean | undefined {
   try {
     const verdict = handled(validate(schema, undefined));
     return isThenable(verdict) ? undefined : !verdict.issues;
   } catch {
-    // It refuses in its own way.
+    // A schema that throws has refused the value.
     return false;
   }
 }
 
-/** `serverErrors`: the names of the errors that any method may throw. */
+/** `serverErrors` holds the names of the errors that any method may throw. */
 export function responsesOf(operation: Operation, serverErrors: readonly string[], components: Components): object {
   const { service, name, signature } = operation;
   const place = `${service}.${name}`;

@@ -8,7 +8,7 @@ export type Side = 'input' | 'output';
 
 /** Keywords with which a library's description says what JSON Schema cannot. None reaches the document. */
 export const Mark = {
-  /** The schema is that of a form, and not of data that looks like one. */
+  /** The schema describes a form, and not data that looks like a form. */
   form: 'x-securecall-form',
   /** The value may also be `undefined`. */
   undefined: 'x-securecall-undefined',

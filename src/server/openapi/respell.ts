@@ -1,10 +1,10 @@
-// A library describes values. This turns its description into one of the JSON in which HTTP writes those values.
+// A library describes values. This file makes that into a description of the JSON in which HTTP writes the values.
 import { isRecord } from '../../support/options.js';
 import { FORM_NAMES } from '../http/json.js';
 import { form, isAnnotation, Mark, numberForm, replaceConstraints, tupleOf, UNDEFINED } from './notation-schemas.js';
 import type { JsonSchema, Side } from './notation-schemas.js';
 
-/** What an object must not look like, or it is read as a form. */
+/** An object that matches this schema is read as a form and not as data. */
 export const FORM_LIKE: JsonSchema = {
   description: 'An object with only one of these keys stands for a value that JSON lacks. Put such data in $object.',
   type: 'object',
@@ -14,7 +14,7 @@ export const FORM_LIKE: JsonSchema = {
   properties: { $object: { not: { type: 'object' } } },
 };
 
-/** What a description is respelled in. */
+/** What the respeller needs to know of the schema around a description. */
 export interface RespellContext {
   readonly side: Side;
   readonly declaresEveryAny: boolean;
@@ -28,13 +28,13 @@ export interface RespellContext {
 }
 
 const LISTS = ['anyOf', 'oneOf', 'allOf'];
-/** A pattern for keys that admits none of these is taken to admit no key that starts with `$`. */
+/** A pattern for keys that admits none of these samples is assumed to admit no key that starts with `$`. */
 const DOLLAR_KEYS = ['$', '$a', '$A', '$0', '$key', '$object'];
 
 export class Respeller {
   constructor(private readonly surroundings: RespellContext) {}
 
-  /** For a field or a result, which is left out if it is `undefined`. */
+  /** Respells a field or a result, which is left out if it is `undefined`. */
   field(given: JsonSchema, path: string): JsonSchema {
     const schema = this.#value(given, path);
     const { anyOf, ...rest } = schema;
@@ -44,14 +44,14 @@ export class Respeller {
     return options.length === 1 ? { ...options[0], ...rest } : { ...rest, anyOf: options };
   }
 
-  /** For an item of a list or a stream, which is written as a form if it is `undefined`. */
+  /** Respells an item of a list or a stream, which is written as a form if it is `undefined`. */
   item(given: JsonSchema, path: string): JsonSchema {
     const schema = this.#value(given, path);
     const isMarked = this.#some(given, (part) => part[Mark.undefined] === true);
     return isMarked && !isAny(schema) ? { anyOf: [schema, UNDEFINED] } : schema;
   }
 
-  /** For a named schema, which may be used as either. */
+  /** Respells a named schema, which may be used as a field or as an item. */
   definition(given: JsonSchema, path: string): JsonSchema {
     return this.#value(given, path);
   }
@@ -99,7 +99,7 @@ export class Respeller {
     return schema;
   }
 
-  /** An object whose only key starts with `$` is written inside `$object`, and must be if that key names a form. */
+  /** An object whose only key starts with `$` may be written inside `$object`, and must be if that key names a form. */
   #besideForms(schema: JsonSchema): JsonSchema {
     const { properties = {}, additionalProperties: others, propertyNames: keys = {}, patternProperties } = schema;
     const required = (schema.required ?? []) as string[];
@@ -116,7 +116,7 @@ export class Respeller {
       return { anyOf: [without(formLike, { required: ['$object'], maxProperties: 1 }), form('$object', schema)] };
     }
     if (!isRecord(others) || isAny(others)) return without(formLike);
-    // Most generators would turn an `anyOf` into an opaque type, while they still make a map of this.
+    // Most generators would turn an `anyOf` into an opaque type, but they still make a map of this schema.
     return { ...without(formLike), patternProperties: { '^\\$object$': { anyOf: [others, schema] } } };
   }
 

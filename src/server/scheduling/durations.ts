@@ -5,7 +5,7 @@ const MAX_PEERS = 1024;
 const WITNESSES = 5;
 const GAIN = 1 / 4;
 
-/** The latest durations of a few different parties. One quick party is enough to keep the verdict low. */
+/** The latest durations of a few different parties. One quick party is enough to keep the estimate low. */
 class Witnesses {
   readonly #latest = new Map<string, number>();
   /** Undefined until enough parties have been heard. */

@@ -7,7 +7,8 @@ const MIN_MARGIN_MS = 15;
 const MAX_MARGIN_MS = 100;
 // Even a server with time to spare may make a call wait for the end of a turn.
 const MIN_WAIT_MS = 10;
-// However slow a method has been, a call may wait for a quarter of its time. So a wrong estimate is put right.
+// However slow a method has been, a call may wait for a quarter of its time. Calls thus still run, and correct a wrong
+// estimate.
 const MAX_SHARE_NEEDED = 3 / 4;
 
 /** What a ticket tells the scheduler. */
@@ -18,7 +19,7 @@ export interface TicketOffice {
   returned(ticket: Ticket): void;
 }
 
-// By the list of principals, which belongs to a login or a certificate and never changes.
+// Keys are kept by the list of principals, which belongs to a login or a certificate and never changes.
 const keys = new WeakMap<readonly string[], string>();
 
 function keyOf(principals: readonly string[]): string {
@@ -30,7 +31,7 @@ function keyOf(principals: readonly string[]): string {
 /** A call that could not begin at once, from then until its method has returned. */
 export class Ticket implements Queued, Timed, Scheduled {
   state: 'awaiting-turn' | 'awaiting-slot' | 'running' | 'over' = 'awaiting-turn';
-  /** How many of its method's `concurrency` limits have given it a slot. They do so in order. */
+  /** How many of the method's `concurrency` limits have given the call a slot. The limits give their slots in order. */
   slots = 0;
   startedAt = 0;
   /** When the call is turned away if it is still waiting. */
@@ -67,7 +68,7 @@ export class Ticket implements Queued, Timed, Scheduled {
 
   /**
    * Whether to turn the call away now that it is first in line. A call that would probably end too late gives way to
-   * later arrivals. Without any, as at the end of a batch, trying costs nobody anything.
+   * later arrivals. Without later arrivals, as at the end of a batch, trying costs nobody anything.
    */
   isTooLate(now: number, expectedMs: number, lastArrivalAt: number): boolean {
     if (now >= this.deadline) return true;

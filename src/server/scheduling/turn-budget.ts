@@ -2,7 +2,7 @@ import type { Clock } from '../../support/clock.js';
 
 // How long calls may run before the server reads its sockets again.
 const SLICE_MS = 10;
-// Where other work makes the event loop slow, calls get as much time as that work, up to this.
+// Where other work makes the event loop slow, calls get as much time as that work, up to this limit.
 const MAX_SLICE_MS = 50;
 const USUAL_ALLOWANCE = 32;
 const MAX_ALLOWANCE = 256;
@@ -10,13 +10,13 @@ const ALLOWANCE_DECAY = 0.9;
 
 /**
  * Decides how many calls begin in one turn of the event loop. The clock shows what a method costs up to its first
- * `await`. The rest shows only once the turn is over, so the calls that a turn leaves unfinished are limited by an
- * allowance, which follows the length of the turns before.
+ * `await`, but the rest of the cost shows only once the turn is over. So an allowance limits the calls that a turn
+ * leaves unfinished, and follows the length of earlier turns.
  */
 export class TurnBudget {
   #isOpen = false;
   #endsAt = 0;
-  /** When the calls from the queue had run, or else when the turn began. */
+  /** When the calls from the queue finished running, or else when the turn began. */
   #restBeganAt = 0;
   /** The part of a turn that passes even with hardly any unfinished call: reading, and the application's other work. */
   #otherWorkMs = 0;
@@ -82,18 +82,19 @@ export class TurnBudget {
       queue.runDueCalls();
     } finally {
       this.#restBeganAt = this.clock.elapsed();
-      // Only now, so that the answers which these calls have written leave before the next slice.
+      // The next turn is asked for only now, so that the answers which these calls have written leave before the next
+      // slice.
       this.defer(this.#endTurn);
     }
   };
 
   #learn(restMs: number): void {
     const unfinished = this.#unfinished;
-    // It takes two long turns to show other work. A single one may be a garbage collection.
+    // It takes two long turns to show other work, since a single long turn may be a garbage collection.
     this.#otherWorkMs = Math.min(restMs, unfinished <= 1 ? this.#lastRestMs : this.#otherWorkMs);
     this.#lastRestMs = restMs;
     const wouldFit = (unfinished * this.sliceMs) / Math.max(restMs - this.#otherWorkMs, Number.EPSILON);
-    // An allowance above the usual one fades when it is not used, so that cheap calls do not clear the way for dear ones.
+    // A raised allowance fades when it is not used, so that cheap calls do not clear the way for costly calls.
     const kept = Math.max(this.#allowance * ALLOWANCE_DECAY, Math.min(this.#allowance, USUAL_ALLOWANCE));
     const earned = Math.min(Math.max(kept, 2 * unfinished), MAX_ALLOWANCE);
     this.#allowance = unfinished === 0 ? kept : Math.max(Math.min(earned, Math.floor(wouldFit)), 1);

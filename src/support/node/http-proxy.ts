@@ -1,4 +1,4 @@
-// The `httpProxy` option: a tunnel made with CONNECT (RFC 9110, 9.3.6). TLS with the server runs inside it.
+// The `httpProxy` option makes a tunnel with CONNECT (RFC 9110, 9.3.6). TLS with the server runs inside the tunnel.
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
 import { request as tlsRequest } from 'node:https';
@@ -11,7 +11,7 @@ import { printable } from '../text.js';
 import { nodeHttp } from './http.js';
 import { isExempt } from './no-proxy.js';
 
-/** Why there is no tunnel. It has no `response` if the proxy itself could not be reached. */
+/** Says why there is no tunnel. The error has no `response` if the proxy itself could not be reached. */
 export class TunnelError extends Error {
   constructor(
     message: string,
@@ -22,7 +22,7 @@ export class TunnelError extends Error {
 }
 
 export interface TunnelRequest {
-  /** Without brackets. */
+  /** An IPv6 address has no brackets here. */
   readonly host: string;
   readonly port: number;
   /** What an `https://` proxy is verified against, or else Node's roots. */
@@ -31,12 +31,12 @@ export interface TunnelRequest {
 }
 
 export class HttpProxy {
-  /** Without the user name and password, so that it can be shown. */
+  /** The URL has no user name or password, so that it can be shown. */
   readonly url: URL;
   readonly #authorization: string | undefined;
   readonly #noProxy: string;
 
-  /** Checks the option, and reads the environment if that is asked for. Gives nothing if no proxy is to be used. */
+  /** Checks the option, and reads the environment for `'env'`. Gives nothing if no proxy is to be used. */
   static from(option: unknown, where: string): HttpProxy | undefined {
     if (option === undefined) return undefined;
     if (option !== 'env') {
@@ -75,7 +75,7 @@ export class HttpProxy {
       ...(protocol === 'https:' && trust?.forHost()),
       // Node would check the proxy's certificate against the Host header, which names the server.
       servername: isIP(hostname.replace(/^\[|\]$/g, '')) ? '' : hostname,
-      // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
+      // The default is stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn verification off.
       rejectUnauthorized: true,
     });
     request.on('error', ignore).setHeader('connection', 'keep-alive').end();

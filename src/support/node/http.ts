@@ -1,2 +1,5 @@
-/** Importing `node:http` reads all its exports, which from Node 22 on loads all of `fetch`: megabytes of heap. */
+/**
+ * `node:http` is not imported, since an import reads all its exports. From Node 22 on that loads `fetch`, which takes
+ * megabytes of heap.
+ */
 export const nodeHttp = process.getBuiltinModule('node:http');

@@ -7,7 +7,9 @@ import { nodeHttp } from './http.js';
 
 type TunnelTarget = Omit<TunnelRequest, 'signal'> & { readonly signal: AbortSignal | undefined };
 
-/** An agent that takes one HTTP request through a tunnel. Destroying it gives up a tunnel that is still opening. */
+/**
+ * An agent that takes one HTTP request through a tunnel. Destroying the agent gives up a tunnel that is still opening.
+ */
 export function tunnelAgent(proxy: HttpProxy, tls: boolean, { signal, ...target }: TunnelTarget): Agent {
   const opening = new AbortController();
   // A request hears of its own signal only once it has a socket.

@@ -1,4 +1,5 @@
-// Waiting for a turn of the event loop is not waiting for time, so it goes on under a test's fake timers.
+// Waiting for a turn of the event loop is not waiting for time, so these functions keep working under a test's fake
+// timers.
 import timers from 'node:timers';
 import { scheduler } from 'node:timers/promises';
 
@@ -11,7 +12,9 @@ function unlessFaked<F extends object>(schedule: F): F | undefined {
 
 const realTurn: Schedule = unlessFaked(timers.setImmediate) ?? ((task) => scheduler.yield().then(task));
 
-/** It looks `setImmediate` up each time, so that the simulator in test/simulation can order the turns of many hosts. */
+/**
+ * `setImmediate` is looked up each time, so that the simulator in test/simulation can order the turns of many hosts.
+ */
 export const nextTurn: Schedule = (task) => (unlessFaked(timers.setImmediate) ?? realTurn)(task);
 
 // eslint-disable-next-line @typescript-eslint/unbound-method -- it does not use `this`
@@ -19,5 +22,5 @@ export const nextTick: Schedule = unlessFaked(process.nextTick) ?? nextTurn;
 
 const realTimeout = unlessFaked(timers.setTimeout);
 
-/** For polling, without keeping the processor busy. */
+/** Runs a task after a moment, so that polling does not keep the processor busy. */
 export const shortly: Schedule = realTimeout ? (task) => realTimeout(task, 1) : nextTurn;

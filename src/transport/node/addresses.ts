@@ -1,5 +1,5 @@
-// Node moves on to a name's next address only while TCP fails. A stopped process, or a balancer with nothing behind it,
-// accepts TCP all the same. So whole dials are staggered here, as RFC 8305 does with connections.
+// Node moves on to a name's next address only while TCP fails, but a stopped process, or a balancer with nothing behind
+// it, still accepts TCP. So this file staggers whole dials, as RFC 8305 does with connections.
 import dns from 'node:dns';
 import { isIP } from 'node:net';
 import { RemoteError } from '../../errors.js';
@@ -9,10 +9,11 @@ import { connectError } from './connect-errors.js';
 
 const STAGGER_MS = 250;
 const MAX_AT_ONCE = 4;
-// A fault that one address has named is worth more than the timeout of another that stays silent.
+// After one address has named a fault, the others get this long. The fault says more than a silent address's timeout
+// would.
 const PATIENCE_MS = 2000;
 
-/** Dials one address. It closes what it has opened when `signal` aborts, even after it has succeeded. */
+/** Dials one address. The dial closes what it has opened when `signal` aborts, even after it has succeeded. */
 type Dial<T> = (address: string, signal: AbortSignal) => Promise<T>;
 
 /** Dials the addresses of the endpoint's host, and gives the first success. */
@@ -40,7 +41,7 @@ export function addressesOf(endpoint: Endpoint, signal?: AbortSignal): Promise<s
   });
 }
 
-/** A network that has lost one family then costs one stagger. */
+/** IPv4 and IPv6 addresses alternate, so that a network which has lost one family costs only one stagger. */
 function alternateFamilies(found: readonly dns.LookupAddress[]): string[] {
   const first = found.filter(({ family }) => family === found[0]!.family);
   const other = found.filter(({ family }) => family !== found[0]!.family);

@@ -5,7 +5,7 @@ import type { Meter } from '../channel.js';
 // ws keeps each piece that it reads as an object of its own.
 const CHUNK_WEIGHT = 256;
 
-/** About how much memory a client's message takes while it is still arriving. ws does not tell. */
+/** About how much memory a client's message takes while it is still arriving, which ws does not tell. */
 export class ArrivingBytes implements Meter {
   #bytes = 0;
   #chunks = 0;
@@ -39,7 +39,8 @@ export class ArrivingBytes implements Meter {
   };
 
   readonly #complete = ({ length }: Buffer): void => {
-    // RFC 6455, 5.2. The headers of fragments and pings are not known, but what is left came in the last read.
+    // The header sizes are from RFC 6455, 5.2. The headers of fragments and pings are not known, but any bytes that are
+    // left came in the last read.
     const headerBytes = length > 0xffff ? 14 : length > 125 ? 8 : 6;
     this.#bytes = Math.max(Math.min(this.#bytes - length - headerBytes, this.#lastChunkBytes), 0);
     this.#chunks = 0;

@@ -39,7 +39,7 @@ export function connectError(endpoint: Endpoint, cause: unknown): RemoteError {
   return fail('unreachable', printable(messageOf(cause), 300) || code);
 }
 
-/** The host's name in SNI and in certificates, which never write a trailing dot. An IP address has none. */
+/** Gives the host's name as SNI and certificates write it, without a trailing dot. An IP address has no such name. */
 export function serverNameOf(host: string): string | undefined {
   return isIP(host) ? undefined : host.replace(/(?<=[^.])\.$/, '');
 }

@@ -27,12 +27,14 @@ export interface DialOptions extends DialSettings {
   readonly endpoint: Endpoint;
   /** Which of the host's addresses to connect to. */
   readonly address: string;
-  /** The program named the endpoint's host, and not only a peer's reference. */
+  /** Whether the program itself named the endpoint's host, as opposed to a peer's reference. */
   readonly named: boolean;
   readonly secureContext: () => SecureContext;
-  /** For an `https://` proxy. */
+  /** What an `https://` proxy is verified against. */
   readonly trust: TunnelRequest['trust'];
-  /** Judges a server whose chain OpenSSL has verified, and throws to refuse it. Nothing has been sent to it yet. */
+  /**
+   * Judges a server whose chain OpenSSL has verified, and throws to refuse it. Nothing has been sent to the server yet.
+   */
   readonly judge: (socket: TLSSocket) => { hostMismatch: boolean };
   readonly maxMessageBytes: number;
   readonly signal: AbortSignal;
@@ -88,7 +90,7 @@ export function isDirect({ createSocket, httpProxy }: DialSettings, { host, port
   return !createSocket && !socketPath && !httpProxy?.serves(host, port);
 }
 
-/** Nothing if the endpoint is to be dialled directly. */
+/** Gives nothing if the endpoint is to be dialled directly. */
 function openIndirectly(options: DialOptions): Promise<Duplex> | undefined {
   const { endpoint, createSocket, httpProxy, trust, signal } = options;
   const { host, port, socketPath } = endpoint;
@@ -96,7 +98,7 @@ function openIndirectly(options: DialOptions): Promise<Duplex> | undefined {
   return !socketPath && httpProxy?.serves(host, port) ? httpProxy.tunnel({ host, port, trust, signal }) : undefined;
 }
 
-// No session is passed in or kept, so none is ever resumed, and none can link two identities.
+// No TLS session is passed in or kept, so no session is ever resumed or can link two identities.
 function startTls(
   { endpoint: { host, port }, address, secureContext }: DialOptions,
   socket: Duplex | undefined,
@@ -107,9 +109,9 @@ function startTls(
     socket,
     secureContext: secureContext(),
     servername: serverNameOf(host),
-    // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
+    // The default is stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn verification off.
     rejectUnauthorized: true,
-    // `judge` checks the name, since required principals can stand in for it.
+    // `judge` checks the host name, since required principals can stand in for the name.
     checkServerIdentity: () => undefined,
   }).on('error', ignore);
 }

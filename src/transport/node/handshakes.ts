@@ -15,7 +15,8 @@ export class Handshakes {
     // A socket is announced again when its upgrade turns out to be an ordinary request.
     if (this.#seen.has(socket)) return;
     this.#seen.add(socket);
-    // The oldest goes, so that peers who only hold sockets open cannot lock out those who finish.
+    // The oldest socket is dropped, so that peers who only hold sockets open cannot lock out peers who finish their
+    // handshakes.
     if (this.#pending.size >= this.limits.maxHandshakes) this.#drop(this.#pending.keys().next().value);
     const key = keyOf(socket);
     const cancelTimer = this.clock.after(this.limits.handshakeTimeoutMs, () => this.#drop(key));

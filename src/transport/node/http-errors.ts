@@ -1,4 +1,4 @@
-// What an HTTP status means, where a WebSocket or a tunnel was asked for.
+// This file makes errors of the HTTP statuses that answer a request for a WebSocket or a tunnel.
 import type { IncomingMessage } from 'node:http';
 import { ConnectError, type RemoteError } from '../../errors.js';
 import { retryAfterMs } from '../../support/backoff.js';
@@ -8,7 +8,7 @@ import { RetryLaterError } from '../retry-later.js';
 
 type HttpAnswer = Pick<IncomingMessage, 'statusCode' | 'headers'>;
 
-// Of the server errors, only these two say that the request itself will never do.
+// Of the server errors, only these two say that the same request will never succeed.
 const UNSUPPORTED = [501, 505];
 const TROUBLES: Partial<Record<number, string>> = {
   429: 'is getting too many requests',
@@ -16,7 +16,7 @@ const TROUBLES: Partial<Record<number, string>> = {
   504: 'did not answer the proxy in front of it in time',
 };
 
-/** `withheld`: why the client's `headers` were not sent. */
+/** `withheld` says why the client's `headers` were not sent. */
 export function upgradeError({ url }: Endpoint, answer: HttpAnswer, withheld: string | undefined): RemoteError {
   const { statusCode: status = 0 } = answer;
   const trouble = TROUBLES[status] ?? 'is not taking connections';

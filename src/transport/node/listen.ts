@@ -15,10 +15,11 @@ export function serverContext(certPem: string, keyPem: string, caPems: readonly 
   return {
     cert: certPem,
     key: keyPem,
-    // An empty list, unlike none, keeps the public roots out.
+    // An empty list keeps the public roots out, whereas leaving the option out would let them in.
     ca: [...caPems],
     minVersion: 'TLSv1.2',
-    // A resumed session shows no certificate, and some versions of Node call it authorized all the same.
+    // Sessions are not resumed, since a resumed session shows no certificate and some versions of Node still call it
+    // authorized.
     secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION,
   };
 }
@@ -26,7 +27,8 @@ export function serverContext(certPem: string, keyPem: string, caPems: readonly 
 export async function listen(server: Server, { host, port, socketPath }: ListenAddress): Promise<void> {
   try {
     if (socketPath) await removeIfStale(socketPath);
-    // Under node:cluster, workers that ask for any port would all get the same one, and so each other's calls.
+    // Without `exclusive`, node:cluster would give all workers that ask for any port the same port, and so each other's
+    // calls.
     const tcp = { host, port, backlog: 4096, exclusive: port === 0 };
     await once(server.listen(socketPath ? { path: socketPath } : tcp), 'listening');
   } catch (cause) {
@@ -37,7 +39,7 @@ export async function listen(server: Server, { host, port, socketPath }: ListenA
   }
 }
 
-/** A killed server leaves its socket file behind. Nothing else is ever removed. */
+/** Removes the socket file that a killed server has left behind. No other file is ever removed. */
 async function removeIfStale(path: string): Promise<void> {
   const file = await lstat(path).catch(() => undefined);
   if (!file?.isSocket()) return;

@@ -4,7 +4,10 @@ import type { Endpoint } from '../endpoint.js';
 
 export const HYBRID_GROUP = 'X25519MLKEM768';
 
-/** Node does not always tell which group a handshake used. With these settings it can have used no other. */
+/**
+ * Node does not always tell which group a handshake used. With these settings, a handshake can have used only the
+ * hybrid group.
+ */
 export const HYBRID_ONLY = { ecdhCurve: HYBRID_GROUP, minVersion: 'TLSv1.3' } as const;
 
 export const LACKS_HYBRID_GROUP = `Node ${process.versions.node} lacks the group ${HYBRID_GROUP}, which Node 24 has`;
@@ -19,7 +22,7 @@ export function hasHybridGroup(): boolean {
 }
 
 function probe(): boolean {
-  // The version comes first, since a failed try can leave an error in OpenSSL's queue for some socket to find.
+  // The version is checked first, since a failed try can leave an error in OpenSSL's queue for some socket to find.
   const [major = 0, minor = 0] = process.versions.openssl.split('.').map(Number);
   if (major < 3 || (major === 3 && minor < 5)) return false;
   try {

@@ -1,4 +1,5 @@
-// The `headers` option. It often holds a gateway's key, so it is guarded as a token is, and no error shows a value.
+// The `headers` option often holds a gateway's key, so it is guarded as a token is, and no error shows a header's
+// value.
 import { RemoteError } from '../../errors.js';
 import { nodeHttp } from '../../support/node/http.js';
 import { invalidArgument, isKeyed } from '../../support/options.js';
@@ -18,15 +19,15 @@ export type UpgradeHeaders =
 /** What is known of a server when the upgrade is sent. */
 export interface UpgradeTarget {
   readonly endpoint: Endpoint;
-  /** The program named its host, and not only a peer's reference. */
+  /** Whether the program itself named the server's host, as opposed to a peer's reference. */
   readonly named: boolean;
-  /** It showed a certificate for other hosts, and its principals have yet to be judged. */
+  /** Whether the server showed a certificate for other hosts, so that its principals have yet to be judged. */
   readonly hostMismatch: boolean;
 }
 
 export interface ChosenHeaders {
   readonly values?: HeaderValues;
-  /** Why there are none, for when the upgrade is then refused. */
+  /** Why no headers are sent. The error states this if the upgrade is then refused. */
   readonly withheld?: string;
 }
 

@@ -1,4 +1,4 @@
-// Shares an HTTP server's upgrade requests with the application that owns it.
+// This file shares an HTTP server's upgrade requests with the application that owns the server.
 import type { IncomingMessage, Server } from 'node:http';
 import type { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
@@ -7,7 +7,7 @@ import { SUBPROTOCOL } from '../../wire/protocol.js';
 
 type UpgradeHandler = (request: IncomingMessage, socket: Socket, head: Buffer) => void;
 type EmitUpgrade = (event: string, ...args: unknown[]) => boolean;
-/** Newer versions of Node ask the server whether a request that offers an upgrade is one. */
+/** Newer versions of Node ask the server whether to treat a request that offers an upgrade as an upgrade. */
 type Asked = Server & { shouldUpgradeCallback?: (request: IncomingMessage) => boolean };
 
 interface UpgradeClaims {
@@ -26,7 +26,7 @@ export function pathOf({ url = '' }: IncomingMessage): string {
   return target.startsWith('/') ? target : target.replace(/^(?:http|ws)s?:\/\/[^/]*\/?/i, '/');
 }
 
-/** Gives `handler`, and nobody else, the upgrades to our subprotocol at `path`. Returns what ends that. */
+/** Gives `handler`, and nobody else, the upgrades to our subprotocol at `path`. Returns what ends the claim. */
 export function claimUpgrades(server: Server, path: string, handler: UpgradeHandler): () => void {
   const { byPath, listener } = claimsOf.get(server) ?? intercept(server);
   if (byPath.has(path)) throw invalidArgument(`createServer: another endpoint has the path ${path} on that server`);
@@ -38,8 +38,8 @@ export function claimUpgrades(server: Server, path: string, handler: UpgradeHand
   };
 }
 
-// Being one listener among others will not do: WebSocket libraries answer every upgrade that they hear of, with
-// an error if the path is not theirs, and ws throws if the socket has been upgraded already.
+// `emit` is wrapped, since an ordinary listener would not do. WebSocket libraries answer every upgrade that they hear
+// of, with an error if the path is not theirs, and ws throws if the socket has been upgraded already.
 function intercept(server: Asked): UpgradeClaims {
   const byPath = new Map<string, UpgradeHandler>();
   const handlerOf = (request: IncomingMessage) => offersOurProtocol(request) && byPath.get(pathOf(request));
@@ -50,7 +50,7 @@ function intercept(server: Asked): UpgradeClaims {
     else serveAsOrdinary(server, request, socket, head);
   };
 
-  // Node 26 reads the body of an upgrade itself, so a request that is the application's must never become one.
+  // Node 26 reads the body of an upgrade itself, so the application's request must never be treated as an upgrade.
   const shouldUpgrade = server.shouldUpgradeCallback?.bind(server);
   if (shouldUpgrade) {
     server.shouldUpgradeCallback = (request) => {
@@ -82,7 +82,7 @@ function offersOurProtocol({ headers }: IncomingMessage): boolean {
 }
 
 /**
- * Without our listener, Node would have given this request to the application's routes: some HTTP clients offer
+ * Gives a request to the application's routes, as Node would have done without our listener. Some HTTP clients offer
  * `Upgrade: h2c` with every request. A Node that does not ask first has let go of the socket by now, so its parser is
  * handed the request anew.
  */

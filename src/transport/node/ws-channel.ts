@@ -58,7 +58,7 @@ export class WsChannel implements Channel {
     this.ws.on('message', (data: Buffer, isBinary) => {
       if (this.#ended) return;
       this.#frames++;
-      // A plain view, so that byte arrays cut from it are not Buffers.
+      // The listener gets a plain view, so that byte arrays cut from the frame are not Buffers.
       if (isBinary) return listener.frame(new Uint8Array(data.buffer, data.byteOffset, data.length));
       this.ws.close(1003);
       this.#end(TEXT_FRAME);
@@ -68,7 +68,8 @@ export class WsChannel implements Channel {
 
   send(frame: Uint8Array, done?: () => void): boolean {
     if (this.ws.readyState !== this.ws.OPEN) return false;
-    // Any other stream may have handed the very bytes to its reader.
+    // Only a real socket is done with the bytes after a write. Another stream may have handed the same bytes to its
+    // reader.
     if (done && this.socket instanceof Socket) this.ws.send(frame, (error) => error || done());
     else this.ws.send(frame);
     this.#arriving?.grew?.();
@@ -119,7 +120,7 @@ export class WsChannel implements Channel {
     else socket.unref?.();
   }
 
-  /** A peer that has broken the rules may never finish the closing handshake, so nothing waits for that. */
+  /** Reports the end at once, since a peer that has broken the rules may never finish the closing handshake. */
   #end(why: Refusal): void {
     if (this.#ended) return;
     this.#ended = why;

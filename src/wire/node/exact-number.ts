@@ -1,8 +1,9 @@
 const MAX_PRECISION = 100;
 
 /**
- * Whether reading a JSON number would change it beyond its fraction, however it is spelt. Past 2^53 a `number` skips
- * whole numbers, so only what a program prints for a `number` is taken there: its shortest or its exact digits.
+ * Whether reading a JSON number would change more than its fraction, however the number is spelt. Past 2^53 a `number`
+ * skips whole numbers, so only what a program prints for a `number` is accepted there: its shortest or its exact
+ * digits.
  */
 export function isRoundedByParsing(literal: string): boolean {
   const value = Math.abs(Number(literal));

@@ -6,18 +6,21 @@ type Holder = Record<string | number, unknown>;
 const DOLLAR = 0x24;
 
 /**
- * Copies a value, so that each getter is read once, for as long as its parts are plain. From the first part that is
- * not, the copy holds the value's own parts, unread, and the encoder must judge the whole copy.
+ * Copies a value for as long as its parts are plain, so that each getter is read once. From the first part that is not
+ * plain, the copy holds the value's own parts, unread, and the encoder must judge the whole copy.
  */
 export class PlainCopy {
-  /** Whether the encoder would accept all of it, and JSON needs no other forms than those of `leaves`. */
+  /** Whether the encoder would accept the whole value, and JSON needs no other forms than those of `leaves`. */
   isPlain: boolean;
   readonly root: [unknown];
   /** The places of bigints, dates, `undefined`, and the numbers that JSON.stringify would change. */
   readonly leaves: [holder: Holder, key: string | number][] = [];
   readonly #maxDepth: number;
   readonly #mindsSymbolKeys: boolean;
-  /** No more than the bytes that the JSON may still take. It stops a small value that refers to one part many times. */
+  /**
+   * An estimate of the bytes that the JSON may still take. This bound stops a small value that refers to one part many
+   * times.
+   */
   #room: number;
 
   constructor(

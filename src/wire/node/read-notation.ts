@@ -1,4 +1,5 @@
-// The values that JSON lacks are written as an object with one key that starts with `$`. The command and HTTP share this.
+// A value that JSON lacks is written as an object with one key that starts with `$`. The command and HTTP share this
+// notation.
 import { RemoteError } from '../../errors.js';
 import { isRecord, suggest } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
@@ -16,7 +17,7 @@ export type Forms = ReadonlyMap<string, Form>;
 
 const NUMBERS = ['NaN', 'Infinity', '-Infinity', '-0'];
 const BASE64 = /^[\w+/-]*={0,2}$/;
-// With a zone, so that it means the same on every machine.
+// A time must have a zone, so that it means the same on every machine.
 const ISO_DATE = /^([+-]\d\d)?\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/;
 
 export const DATA_FORMS: Forms = new Map<string, Form>([
@@ -34,12 +35,12 @@ export const DATA_FORMS: Forms = new Map<string, Form>([
   ['$object', ['{"$key": 1}', (body, reader) => (isRecord(body) ? reader.fields(body) : BAD)]],
 ]);
 
-/** The name of the form that an object with these keys is, if it is one. */
+/** Gives the name of the form, if an object with these keys is a form. */
 export function formOf(keys: readonly string[]): string | undefined {
   return keys.length === 1 && keys[0]!.startsWith('$') ? keys[0] : undefined;
 }
 
-/** Reads one message, and holds it to the budgets that a message has on a WebSocket. */
+/** Reads one message, under the same budgets that a message has on a WebSocket. */
 export class NotationReader {
   #keys: KeyBudget | undefined;
   #errors: ErrorBuilder | undefined;
@@ -60,7 +61,7 @@ export class NotationReader {
     return (this.#errors ??= new ErrorBuilder(this.settings.errors));
   }
 
-  /** The value that parsed JSON stands for. It is made in place. */
+  /** Gives the value that parsed JSON stands for. The JSON is changed in place. */
   read(json: unknown): unknown {
     if (typeof json === 'number' && !Number.isFinite(json)) throw unreadable('a number is too large for JavaScript');
     if (typeof json !== 'object' || json === null) return json;
@@ -76,7 +77,7 @@ export class NotationReader {
     return items;
   }
 
-  // JSON.parse has made `__proto__` a key of the object's own, so assigning to it changes no prototype.
+  // JSON.parse has made `__proto__` an own key of the object, so assigning to that key changes no prototype.
   fields(record: Record<string, unknown>, keys = Object.keys(record)): object {
     for (const key of keys) record[key] = this.read(record[key]);
     return record;
@@ -114,7 +115,7 @@ function readBytes(body: unknown): unknown {
   if (typeof body !== 'string' || !BASE64.test(body)) return BAD;
   const length = body.includes('=') ? body.indexOf('=') : body.length;
   if (length % 4 === 1) return BAD;
-  // Not from Node's pool, or its `buffer` would show what other callers have sent.
+  // The buffer is not from Node's pool, whose `buffer` would show what other callers have sent.
   const bytes = Buffer.alloc(Math.floor((length * 3) / 4));
   bytes.write(body, 'base64');
   return bytes;
@@ -132,7 +133,7 @@ function readBinary(body: unknown): unknown {
 
 function readUrl(body: unknown): unknown {
   if (typeof body !== 'string') return BAD;
-  // The length of its host is checked before the parser, which is slow on a long one, sees it.
+  // The host's length is checked first, since the URL parser is slow on a long host.
   const href = body.replace(/[\t\n\r]/g, '').trim();
   return isSendableHref(href.replace(/[^ -~]/g, 'x')) && URL.canParse(href) ? new URL(href) : BAD;
 }

@@ -4,7 +4,7 @@ import { CONTAINER_WEIGHT, KEY_WEIGHT, MAX_HASHED_LENGTH, VALUE_WEIGHT } from '.
 import { isRoundedByParsing } from './exact-number.js';
 
 export interface JsonExtent {
-  /** About how many bytes of memory it takes once parsed, by the weights of `scan`. */
+  /** About how many bytes of memory the JSON takes once parsed, by the weights of `scan`. */
   readonly weight: number;
   /** Whether a key may start with `$`. */
   readonly mayHoldForms: boolean;
@@ -25,12 +25,12 @@ const BACKSLASH = 0x5c;
 const EXPONENT = 0x65;
 const OPEN = 0x7b;
 const CLOSE = 0x7d;
-/** Turns a square bracket into a curly one, and an E into an e. */
+/** Setting this bit turns a square bracket into a curly bracket, and an E into an e. */
 const FOLD = 0x20;
 
 /**
  * Measures JSON text without building it. JSON.parse has no limits of its own, so it is given only what has passed
- * here. Whether the text is JSON at all is left to it.
+ * here. JSON.parse still decides whether the text is JSON at all.
  */
 export function weighJson(bytes: Buffer, maxDepth: number): JsonExtent {
   const { length } = bytes;
@@ -52,7 +52,7 @@ export function weighJson(bytes: Buffer, maxDepth: number): JsonExtent {
       const first = bytes[stringStart]!;
       weight += VALUE_WEIGHT + (isDigit(first) || first === BACKSLASH ? INDEX_KEY_WEIGHT : KEY_WEIGHT);
       mayHoldForms ||= first === DOLLAR || first === BACKSLASH;
-      // Such keys are hashed by their length, so each may be compared with all those before it.
+      // Long keys are hashed by their length, so each may be compared with all the long keys before it.
       if (stringLength > MAX_HASHED_LENGTH) weight += longKeys++ * stringLength;
     } else if ((byte | FOLD) === OPEN) {
       if (++depth > maxDepth) throw overLimit('maxDepth', maxDepth, 'a value is nested too deeply');
@@ -67,7 +67,7 @@ function isDigit(byte: number): boolean {
   return byte >= 0x30 && byte <= 0x39;
 }
 
-/** Refuses a number that JSON.parse would make infinite, or a whole one that it would round, without a word. */
+/** Refuses a number that JSON.parse would silently make infinite, or a whole number that it would silently round. */
 function endOfNumber(bytes: Buffer, start: number): number {
   let hasExponent = false;
   let end = start;

@@ -1,5 +1,5 @@
-// Writes what `read-notation.ts` reads. All but plain data goes through the encoder, so the same values travel as on a
-// WebSocket.
+// This file writes what `read-notation.ts` reads. All but plain data goes through the encoder, so the same values
+// travel as on a WebSocket.
 import { recordOf } from '../sparse-objects.js';
 import { dataOf, encode, type Payload } from '../values/payload.js';
 import type { ValueSettings } from '../values/settings.js';
@@ -7,15 +7,18 @@ import { PlainCopy } from './plain-copy.js';
 import { formOf } from './read-notation.js';
 
 export interface Spelling {
-  /** Whether a field that holds `undefined` is written, or left out as JSON Schema expects of an optional one. */
+  /** Whether a field that holds `undefined` is written, or left out as JSON Schema expects of an optional field. */
   readonly keepsUndefined: boolean;
   /** What stands for minus zero, if not its form. */
   readonly minusZero?: string;
-  /** What stands for a reference or a stream, given all that the value holds of them. */
+  /** Gives what stands for a reference or a stream. `all` lists the value's references and streams. */
   attachment(index: number, all: readonly object[]): unknown;
 }
 
-/** What JSON.stringify can be given for a value. Refuses it with the path, from `root`, to a part that cannot travel. */
+/**
+ * Gives what JSON.stringify can write for a value. Refuses the value with the path, from `root`, to a part that cannot
+ * travel.
+ */
 export function toNotation(value: unknown, root: string, settings: ValueSettings, spelling: Spelling): unknown {
   const copy = new PlainCopy(value, settings);
   if (copy.isPlain) {
@@ -31,7 +34,7 @@ export function toNotation(value: unknown, root: string, settings: ValueSettings
   return notation;
 }
 
-/** The same for a value that has been encoded already. */
+/** Like `toNotation`, but for a value that has been encoded already. */
 export function payloadToNotation(payload: Payload, spelling: Spelling): unknown {
   return new Speller(spelling, payload.attachments ?? []).spell(dataOf(payload));
 }

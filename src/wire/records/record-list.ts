@@ -8,10 +8,10 @@ export class RecordList {
   readonly shapes: RecordShape[] = [];
   /** Where the first record of each shape begins. */
   readonly offsets: number[] = [];
-  /** What their keys would take in maps, which is how some peers get them. */
+  /** The bytes that the records' keys would take in maps, which is how some peers get them. */
   keyBytes = 0;
 
-  /** Writes the id of a record with these keys, unless they need a map. Its values must follow. */
+  /** Writes the id of a record with these keys, unless the keys need a map. The record's values must follow. */
   open(keys: readonly string[], writer: Writer): boolean {
     const shape = shapeOf(keys);
     if (!shape) return false;

@@ -1,4 +1,4 @@
-// The lists of keys that objects are sent with. Each is checked and encoded once, and then only compared.
+// A shape is a list of keys that objects are sent with. Each shape is checked and encoded once, and then only compared.
 import { pack } from '../writer.js';
 import { MAX_KEYS } from './definition.js';
 
@@ -7,7 +7,7 @@ const MAX_GROUPS = 256;
 const MAX_IN_GROUP = 8;
 
 export class RecordShape {
-  /** Equal for shapes with the same keys. */
+  /** The text is equal for shapes with the same keys. */
   readonly text: string;
   #packed: Uint8Array | undefined;
 
@@ -15,16 +15,17 @@ export class RecordShape {
     this.text = keys.join('\n');
   }
 
-  /** The list of keys, as MessagePack. A copy, since the writer cuts its output from a large buffer. */
+  /** The list of keys as MessagePack. The bytes are copied, since the writer cuts its output from a large buffer. */
   get packed(): Uint8Array {
     return (this.#packed ??= pack(this.keys).slice());
   }
 }
 
-// By the middle key, since many shapes begin or end alike. This only saves work: no peer can tell what it holds.
+// Shapes are grouped by their middle key, since many shapes begin or end alike. The cache only saves work, and no peer
+// can tell what it holds.
 const groups = new Map<string | undefined, RecordShape[]>();
 
-/** Undefined if an object with these keys cannot be a record. */
+/** Gives nothing if an object with these keys cannot be a record. */
 export function shapeOf(keys: readonly string[]): RecordShape | undefined {
   const middle = keys[keys.length >> 1];
   const group = groups.get(middle) ?? [];

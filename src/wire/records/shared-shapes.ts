@@ -1,5 +1,5 @@
-// The shapes that one end of a connection has told the other, by number. Neither end ever forgets or changes one,
-// so a value can be decoded at any later time, or never.
+// Each end of a connection tells the other its shapes, by number. Neither end ever forgets or changes a shape, so a
+// value can be decoded at any later time, or never.
 import type { KnownRecords } from '../codec.js';
 import type { Message } from '../message.js';
 import { malformed } from '../problems.js';

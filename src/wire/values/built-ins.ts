@@ -3,7 +3,8 @@ import { malformed } from '../problems.js';
 import { isA } from './realms.js';
 
 const TYPED_ARRAY = /^(?:(?:Int|Uint)(?:8|16|32)|Uint8Clamped|Float(?:16|32|64)|Big(?:Int|Uint)64)Array$/;
-// Converting a host name takes quadratic time. An `href` has been converted, so it is ASCII.
+// The host's length is bounded, since converting a host name takes quadratic time. An `href` has been converted, so it
+// is ASCII.
 const HREF = /^(?!(?:https?|wss?|ftp|file):[/\\]*[^/\\?#]{2048})[a-z][ -~]*$/i;
 const IS_LITTLE_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1;
 
@@ -23,7 +24,7 @@ export function binaryFrom(kind: string, given: Uint8Array): object {
   const size = View?.BYTES_PER_ELEMENT ?? 1;
   if (given.length % size !== 0) throw malformed(`the last element of a ${kind} is cut short`);
   const bytes = littleEndian(given, size);
-  // A view of its message would be misaligned, and would show the rest of that.
+  // The bytes are copied, since a view of the message would be misaligned and would show the rest of the message.
   const { buffer } = bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes);
   return View ? new View(buffer) : buffer;
 }
@@ -40,7 +41,7 @@ export function urlFrom(href: string): URL {
   try {
     if (isSendableHref(href)) return new URL(href);
   } catch {
-    // Refused below.
+    // The URL is refused below.
   }
   throw malformed('a url tag must hold an absolute URL in ASCII');
 }

@@ -1,5 +1,6 @@
-// V8 hashes numbers and bigints without a seed, and long strings by their length alone. A peer can so choose keys that
-// share a bucket, which makes filling a Set or Map quadratic. This counts the engine's steps before it takes them.
+// V8 hashes numbers and bigints without a seed, and long strings by their length alone. So a peer can choose keys that
+// share a bucket, which makes filling a Set or Map quadratic. This file counts the engine's steps before the engine
+// takes them.
 import { collidingKeys } from '../problems.js';
 import { MAX_HASHED_LENGTH } from '../scan.js';
 
@@ -15,7 +16,10 @@ export class KeyBudget {
   #steps = STEPS_FOR_A_MESSAGE;
   #longStrings: Map<string | number, number> | undefined;
 
-  /** Calls `insert` for each `stride`th index of `parts`, once the key there is paid for. It gives the new size. */
+  /**
+   * Calls `insert` for each `stride`th index of `parts`, once the key there is paid for. `insert` gives the
+   * collection's new size.
+   */
   fill(parts: readonly unknown[], stride: number, insert: (index: number) => number): void {
     const table = parts.length > FEW_KEYS * stride ? new Buckets() : undefined;
     for (let index = 0; index < parts.length; index += stride) {
@@ -28,10 +32,11 @@ export class KeyBudget {
     }
   }
 
-  /** Counted over the whole message, since the keys of all objects meet in one table of the engine. */
+  /** Long strings are counted over the whole message, since the keys of all objects meet in one table of the engine. */
   payForString(key: string): void {
     if (key.length <= MAX_HASHED_LENGTH) return;
-    // It is compared with each string of its length, and read to the end only if they begin alike.
+    // The engine compares the key with each string of the same length, and reads to the end only if the two begin
+    // alike.
     const alike = this.#countLong(`${key.length} ${key.slice(0, CHARACTERS_IN_A_STEP)}`);
     this.#spend(this.#countLong(key.length) + (alike * key.length) / CHARACTERS_IN_A_STEP);
   }
@@ -47,7 +52,10 @@ export class KeyBudget {
   }
 }
 
-/** How many keys each bucket of a Set or Map holds. It grows as V8's does, since keys can collide at one size only. */
+/**
+ * How many keys each bucket of a Set or Map holds. The table grows as V8's does, since keys may collide at only one
+ * size.
+ */
 class Buckets {
   #loads = new Uint32Array(FEW_KEYS / 2);
   readonly #hashes: number[] = [];
@@ -57,7 +65,7 @@ class Buckets {
     return this.#loads[hash & (this.#loads.length - 1)]!;
   }
 
-  /** The collection has this size after it was given a key, which may have been in it already. */
+  /** Notes the collection's size after it was given a key, which the collection may have held already. */
   follow(size: number, hash: number | undefined): void {
     if (size === this.#size) return;
     this.#size = size;

@@ -96,7 +96,7 @@ export class Encoder {
     return false;
   }
 
-  /** Likewise for the built-in classes. */
+  /** Writes the value if it is of a built-in class, and says whether it was. */
   #builtIn(value: object, depth: number): boolean {
     if (isA(value, Uint8Array)) {
       if (isBuffer(value)) this.#openTag('buffer', 1);
@@ -108,7 +108,7 @@ export class Encoder {
       this.#openTag('set', items.length);
       this.#items(items, items.length, depth + 2);
     } else if (isError(value)) this.#error(value, depth);
-    // A subclass, or an array of another realm.
+    // An array that gets here is of a subclass, or of another realm.
     else if (Array.isArray(value)) this.#list([...(value as unknown[])], depth + 1);
     else if (isA(value, URL)) {
       if (!isSendableHref(value.href)) throw unsendable('a URL with a host or credentials of over 2,047 characters');
@@ -136,7 +136,7 @@ export class Encoder {
 
   #hasToJSON(value: object): value is Convertible {
     const { toJSON } = value as Partial<Convertible>;
-    // A peer's callback under that name is data: calling it would let the peer start calls from the encoder.
+    // A peer's callback under the name `toJSON` is data. Calling it would let the peer start calls from the encoder.
     return typeof toJSON === 'function' && !this.settings.isAttachment(toJSON);
   }
 
@@ -178,7 +178,7 @@ export class Encoder {
     if (!isRecord) this.writer.map(keys.length);
     let index = 0;
     try {
-      // V8 reads properties fastest in this form of loop. It ends early only if a getter has removed a key.
+      // V8 reads properties fastest in this form of loop. The loop ends early only if a getter has removed a key.
       for (const key in record) {
         if (key !== keys[index]) break;
         this.#field(key, record[key], isRecord, depth);
@@ -251,7 +251,7 @@ function tooDeep(maxDepth: number): Unsendable {
   );
 }
 
-// The receiver's `await` would call it.
+// A function named `then` is refused, since the receiver's `await` would call it.
 function thenable(): Unsendable {
   return unsendable('a function named "then"', '; rename it');
 }
@@ -273,7 +273,7 @@ function survivesUtf8(text: string): boolean {
   return text.isWellFormed() && text.charCodeAt(0) !== 0xfeff;
 }
 
-// `$` marks a tag, and the codec gives the other two a meaning of its own.
+// `$` marks a tag, and the codec gives `__proto__` and `constructor` a meaning of their own.
 function isOrdinaryKey(key: string): boolean {
   return key !== '$' && key !== '__proto__' && key !== 'constructor' && survivesUtf8(key);
 }

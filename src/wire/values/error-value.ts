@@ -9,27 +9,30 @@ import type { ErrorClass, ErrorClasses, ValueSettings } from './settings.js';
 
 // Making an Error captures a stack, which costs far more than its few bytes on the wire.
 const MAX_ERRORS = 1000;
-/** Of causes and members inside one another. */
+/** Bounds how deeply causes and members nest inside one another. */
 const MAX_NESTING = 8;
 const MAX_FIELDS = 1000;
 const MAX_MESSAGE_LENGTH = 16 * 1024;
 const NOT_FIELDS = new Set(['name', 'message', 'stack', 'cause', '__proto__']);
 
-/** The fields that a client added to an error about its own call. They are not true of a call that the error goes on to. */
+/**
+ * The fields that a client added to an error about its own call. They are not sent on, since they are not true of
+ * another call.
+ */
 export const callFacts = shared('call facts', () => new WeakMap<Error, string[]>());
 
 function isOwnField(error: Error, key: string): boolean {
   return !NOT_FIELDS.has(key) && !callFacts.get(error)?.includes(key);
 }
 
-/** Whatever was thrown, as an error. Of a record it keeps what it would of an error. */
+/** Gives whatever was thrown as an error. A thrown record keeps the fields that an error would keep. */
 export function asError(thrown: unknown): Error {
   if (isError(thrown)) return thrown;
   const { name, code, cause } = isRecord(thrown) ? thrown : ({} as Record<string, unknown>);
   return Object.assign(new Error(messageOf(thrown), { cause }), { code }, typeof name === 'string' && { name });
 }
 
-/** The least of an error, which can always travel. */
+/** Reduces an error to the parts that can always travel. */
 export function bareError({ name, message, code }: Error & { code?: unknown }, withCode = true): Error {
   return Object.assign(new Error(String(message).slice(0, 1000)), { name }, withCode && { code });
 }
@@ -50,7 +53,7 @@ export function describeError(outermost: Error, settings: ValueSettings): Record
     const { code, cause, errors } = (select ? fields : error) as Record<string, unknown>;
     if (typeof dropPromise(code) === 'string' || typeof code === 'number') described.code = code;
     if (isError(cause) && mayGo(cause) && nesting > 0) described.cause = describe(cause, nesting - 1);
-    // An error that is named after its class has the name that a minifier chose.
+    // An error that is named after its class gets its declared name, since a minifier may have chosen the class's name.
     if (Class) Object.assign(described, { class: name, fields }, error.name === Class.name && { name });
     if (Array.isArray(errors) && isError(error, AggregateError) && nesting > 0 && !fields?.errors) {
       const members = (errors.slice(0, membersLeft) as unknown[]).filter(mayGo);
@@ -63,7 +66,7 @@ export function describeError(outermost: Error, settings: ValueSettings): Record
   return describe(outermost, MAX_NESTING);
 }
 
-/** Whether it is the library's own, or of one of these classes. */
+/** Whether the error is the library's own, or is of one of these classes. */
 export function isDeclared(thrown: unknown, classes: ErrorClasses): boolean {
   return thrown instanceof RemoteError || (isError(thrown) && declaredClassOf(thrown, classes) !== undefined);
 }
@@ -121,7 +124,8 @@ function addFields(error: Error, fields: Record<string, unknown>): void {
   }
 }
 
-// Bytes would give a field for each byte, and an error that was built already would be built again at each level.
+// Only a plain record will do. Bytes would give a field for each byte, and a built error would be built again at each
+// level.
 function isDecodedRecord(value: unknown): value is Record<string, unknown> {
   return isRecord(value) && prototypeOf(value) === Object.prototype;
 }

@@ -1,9 +1,9 @@
-// The path to a part of a value is collected on the way back out of it, so that ordinary values pay nothing for paths.
+// The path to a part of a value is collected on the way back out, so that ordinary values pay nothing for paths.
 import type { RemoteError } from '../../errors.js';
 import { invalidArgument } from '../../support/options.js';
 import { printable, quoted } from '../../support/text.js';
 
-/** A part that cannot travel. It is thrown, and each container that it unwinds adds to its path. */
+/** Is thrown for a part that cannot travel. Each container that the error passes through adds to the path. */
 export class Unsendable extends Error {
   path = '';
   constructor(readonly refuse: (path: string) => RemoteError) {
@@ -29,7 +29,10 @@ export class Mark {
     private depth: number,
   ) {}
 
-  /** An item of a container at this depth is done. Only the first at each lesser depth holds the part. */
+  /**
+   * Notes that an item of a container at this depth is done. Only the first such item at each lesser depth holds the
+   * marked part.
+   */
   leave(key: string | number, depth: number): void {
     if (depth >= this.depth) return;
     this.depth = depth;

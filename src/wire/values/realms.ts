@@ -8,7 +8,10 @@ export function isA<T>(value: object, Class: { readonly prototype: T; readonly n
   );
 }
 
-/** Likewise for a class of errors. These are told by their ancestors, since a subclass may have a tag of its own. */
+/**
+ * Like `isA`, but for a class of errors. An error is recognized by its ancestors, since a subclass may have a tag of
+ * its own.
+ */
 export function isError(value: unknown, Class: ErrorConstructor | AggregateErrorConstructor = Error): value is Error {
   if (value instanceof Class) return true;
   if (typeof value !== 'object' || value === null || value instanceof Object) return false;

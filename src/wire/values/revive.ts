@@ -47,7 +47,7 @@ export function revive(data: unknown, attachments: readonly unknown[], settings:
     if (tag === 'binary' && typeof first === 'string' && second instanceof Uint8Array) return binaryFrom(first, second);
     if (tag === 'url' && typeof first === 'string') return urlFrom(first);
     if (tag === 'type' && typeof first === 'string') {
-      // An error without one of its fields says more than no error.
+      // An unknown type inside an error is dropped, since an error without one of its fields says more than no error.
       if (errorDepth > 0 && !settings.types.has(first)) return undefined;
       return notThenable(instanceOf(first, walk(second), settings));
     }
@@ -101,13 +101,13 @@ export function instanceOf(name: string, data: unknown, { types }: ValueSettings
   try {
     return dropPromise(type.decode(data));
   } catch (cause) {
-    // What it threw may quote the data, or tell of the receiver's insides.
+    // The message leaves out what `decode` threw, which may quote the data or reveal the receiver's internals.
     const message = `the value holds a ${quoted(name)} that the receiver's decode refused`;
     throw new RemoteError('INVALID_ARGUMENT', message, { reason: 'decode-failed', cause });
   }
 }
 
-// `await` would call such a function, and so hand the peer control of a promise that has no deadline.
+// `await` would call a function named `then`, and so hand the peer control of a promise that has no deadline.
 function notThenable<T>(value: T): T {
   if (typeof (value as { then?: unknown } | undefined)?.then === 'function')
     throw malformed('a function is named "then"');
@@ -118,7 +118,7 @@ function parseString(json: string): string {
   try {
     if (json.startsWith('"')) return JSON.parse(json) as string;
   } catch {
-    // Refused below.
+    // The string is refused below.
   }
   throw malformed('a string tag must hold a JSON string');
 }

@@ -17,7 +17,7 @@ export interface ValueType<T = any, Data = any> {
   is(value: unknown): boolean;
   /** Gives any value that can travel. */
   encode(value: T): Data;
-  /** Gets a peer's data, which no validator has seen, and throws to refuse it. */
+  /** Gets a peer's data, which no validator has seen. Throws to refuse the data. */
   decode(data: Data): T;
 }
 
@@ -32,7 +32,7 @@ export interface ValueOptions {
   types?: Readonly<Record<string, ValueType>>;
 }
 
-/** All that the encoder and the decoder are told. Spread it to vary it for one method. */
+/** All that the encoder and the decoder are told. Spread the settings to vary them for one method. */
 export interface ValueSettings {
   readonly limits: { readonly maxDepth: number; readonly maxMessageBytes: number };
   readonly errors: ErrorClasses;

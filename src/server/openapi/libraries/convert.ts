@@ -21,7 +21,10 @@ interface ArkTypeGap {
   readonly elements?: readonly JsonSchema[];
 }
 
-/** What a schema's library says of it, with HTTP's spelling of the values that JSON lacks. Throws if it cannot say. */
+/**
+ * Asks a schema's library to describe the schema, with HTTP's spelling of the values that JSON lacks. Throws if the
+ * library cannot.
+ */
 export function convert(schema: StandardSchema, side: Side): Conversion {
   const { vendor, jsonSchema } = schema['~standard'] as Describing;
   if (!jsonSchema) throw new Error('its schema does not follow Standard JSON Schema');

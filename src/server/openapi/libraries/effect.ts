@@ -1,5 +1,6 @@
-// Effect describes a JSON codec of its own, in which a bigint is a string and `undefined` is null. Its validator does
-// not read that codec, and it takes no options, so its description is corrected here from the schema's syntax tree.
+// Effect describes a JSON codec of its own, in which a bigint is a string and `undefined` is null. Effect's validator
+// does not read that codec, and the converter takes no options, so this file corrects the description from the syntax
+// tree.
 import { isRecord } from '../../../support/options.js';
 import { formNamed, literals, Mark, needsForm, numberForm, replaceConstraints } from '../notation-schemas.js';
 import type { Conversion, JsonSchema, Side } from '../notation-schemas.js';
@@ -17,7 +18,7 @@ interface EffectNode {
   readonly indexSignatures?: readonly { readonly type: EffectNode }[];
 }
 
-/** The kinds of node that Effect's codec writes as JSON does, if their parts are such too. */
+/** The kinds of node that Effect's codec writes as JSON does, provided that the same is true of their parts. */
 const AS_IN_JSON = /^(String|Number|Boolean|Null|Never|Enum|TemplateLiteral|Literal|Objects|Arrays|Union)$/;
 const NOT_FINITE = ['Infinity', '-Infinity', 'NaN'];
 /** A recursive schema may make new nodes without end. */
@@ -66,7 +67,7 @@ class EffectCorrector {
     if (types.some(isAny)) return void replaceConstraints(schema, { [Mark.declaredAny]: true });
     if (this.#isAsInJson(node)) return;
     const forms = types.flatMap((type) => formOf(type) ?? []);
-    // Effect reorders and merges the options, so only those beside `undefined` and null can be told apart.
+    // Effect reorders and merges the options, so only the options other than `undefined` and null can be told apart.
     const options = optionsBesideNull(schema);
     const values = types.filter(({ _tag }) => _tag !== 'Undefined' && _tag !== 'Void' && _tag !== 'Null');
     const nulls = types.some(({ _tag }) => _tag === 'Null') ? [{ type: 'null' }] : [];

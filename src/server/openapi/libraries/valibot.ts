@@ -1,4 +1,5 @@
-// `@valibot/to-json-schema` gives up on a whole schema at the first part that it cannot convert, unless it is helped.
+// `@valibot/to-json-schema` gives up on a whole schema at the first part that it cannot convert, so this file converts
+// such parts.
 import { formNamed, formOfClass, isJson, literals, Mark, replaceConstraints } from '../notation-schemas.js';
 import type { Conversion, JsonSchema, Member, Side } from '../notation-schemas.js';
 
@@ -30,7 +31,7 @@ const MEMBER = 'securecallMember';
 
 export function convertValibot(ask: (options: object) => JsonSchema, side: Side, more?: object): Conversion {
   const members: Member[][] = [];
-  // The converter takes no other schema than its own, except as a definition.
+  // The converter is bound to one schema, and takes another schema only as a definition.
   const convertMember = (source: object): Conversion => {
     const conversion = convertValibot(ask, side, { definitions: { [MEMBER]: source } });
     const $defs = conversion.schema.$defs as Record<string, JsonSchema>;

@@ -75,11 +75,12 @@ function correct(schema: JsonSchema, def: DescribedZodDefinition, side: Side): v
       if (def.values?.some(needsForm)) replaceConstraints(schema, literals(def.values));
       break;
     case 'readonly':
-      // To a generator, this keyword means that a request must leave the field out.
+      // The keyword is dropped, since a generator takes it to mean that a request must leave the field out.
       delete schema.readOnly;
       break;
     case 'object':
-      // A later version of the service may add a field, and a named schema is then the same on both sides.
+      // The object stays open, since a later version of the service may add a field. A named schema is then also the
+      // same on both sides.
       if (!def.catchall) delete schema.additionalProperties;
       break;
     case 'string':

@@ -1,4 +1,5 @@
-// Reads the caller's certificate from a header. Whether to believe the proxy, and to trust the chain, is decided elsewhere.
+// This file reads the caller's certificate from a header. Other files decide whether to believe the proxy and trust the
+// chain.
 import type { IncomingMessage } from 'node:http';
 import { factsOf, isSignedBy } from '../../../credentials/certificates/x509/facts.js';
 import { describeChain, type PeerCertificate } from '../../../credentials/certificates/peer.js';
@@ -9,7 +10,7 @@ import { fromXfcc } from './xfcc.js';
 // What a proxy's template leaves for a caller without a certificate: nothing, RFC 9440's colons, Caddy's placeholder.
 const NO_CERTIFICATE = ['', '::', '{http.request.tls.client.certificate_der_base64}'];
 
-/** `header` is in lower case. Throws `certificate-malformed` unless it names one caller or none. */
+/** `header` is in lower case. Throws `certificate-malformed` unless the header names one caller or none. */
 export function forwardedCertificate(
   { headersDistinct }: IncomingMessage,
   header: string,
@@ -32,7 +33,7 @@ export function forwardedCertificate(
   }
 }
 
-/** No text is valid in two of these forms, so its beginning can choose. */
+/** No text is valid in two of these forms, so the beginning of the text decides the form. */
 function chainIn(text: string, chainLines: readonly string[]): Buffer[] {
   if (/^[a-z]{1,16}=/i.test(text)) return fromXfcc(text);
   if (text.includes('-----')) return fromEscapedPem(text);
@@ -42,8 +43,8 @@ function chainIn(text: string, chainLines: readonly string[]): Buffer[] {
 }
 
 /**
- * A proxy that adds to a caller's header, in place of replacing it, makes a list that looks like a chain with the
- * caller's choice as its leaf. The certificate that the caller really holds then has signed none of those before it.
+ * A proxy that adds to a caller's header, in place of replacing it, makes a list that looks like a chain with a leaf of
+ * the caller's choice. The certificate that the caller really holds has then signed none of the certificates before it.
  */
 function isOneChain({ chain }: PeerCertificate): boolean {
   const all = chain.map(factsOf);

@@ -1,4 +1,5 @@
-// The ways in which proxies spell certificates in a header. Each gives their DER, and throws at anything left over.
+// These functions read the ways in which proxies spell certificates in a header. Each gives DER, and throws if anything
+// is left over.
 const BASE64 = /^[A-Za-z0-9+/]+={0,2}$/;
 // Go's QueryEscape writes a space as "+".
 const PEM_BLOCK = /-----BEGIN[ +]CERTIFICATE-----([^-]*)-----END[ +]CERTIFICATE-----/g;
@@ -10,7 +11,10 @@ export function fromEscapedPem(text: string): Buffer[] {
   return [...pem.matchAll(PEM_BLOCK)].map((block) => decoded(block[1]!.replace(/\s+/g, '')));
 }
 
-/** Base64, as from HAProxy and Caddy. Traefik puts a comma before each issuer, and used to URL-encode the whole. */
+/**
+ * Reads base64, as from HAProxy and Caddy. Traefik puts a comma before each issuer, and used to URL-encode the whole
+ * header.
+ */
 export function fromBase64List(text: string): Buffer[] {
   return itemsOf(unescaped(text)).map(decoded);
 }
@@ -32,7 +36,7 @@ function unescaped(text: string): string {
   }
 }
 
-// Node's decoder would skip what it does not know, and stop at the first padding.
+// The text is checked first, since Node's decoder would skip unknown characters and stop at the first padding.
 function decoded(base64: string): Buffer {
   if (!BASE64.test(base64)) throw new Error('is not a certificate as URL-encoded PEM, base64, RFC 9440 or XFCC text');
   return Buffer.from(base64, 'base64');

@@ -3,8 +3,8 @@ import type { IncomingMessage } from 'node:http';
 const FORWARDED_PROTO = /(?:^|[;,])\s*proto="?([^";,]*)/gi;
 
 /**
- * Whether `X-Forwarded-Proto`, or `Forwarded` (RFC 7239), tells of a leg without TLS. That can only take protection
- * away, so it is believed whoever wrote it.
+ * Whether `X-Forwarded-Proto`, or `Forwarded` (RFC 7239), tells of a leg without TLS. Such a header can only take
+ * protection away, so it is believed whoever wrote it.
  */
 export function cameWithoutTls({ headersDistinct }: IncomingMessage): boolean {
   const { 'x-forwarded-proto': listed = [], forwarded = [] } = headersDistinct;

@@ -1,4 +1,5 @@
-// Envoy's x-forwarded-client-cert: `key=value` pairs between semicolons, and a comma before each further proxy's.
+// Envoy's x-forwarded-client-cert holds `key=value` pairs between semicolons, and a comma before each further proxy's
+// pairs.
 import { createHash } from 'node:crypto';
 import { fromEscapedPem } from './encodings.js';
 
@@ -20,7 +21,8 @@ export function fromXfcc(text: string): Buffer[] {
   // `Chain` begins with the certificate that `Cert` holds.
   const [leaf, ...rest] = ['cert', 'chain'].flatMap((key) => fromEscapedPem(valueOf(key) ?? ''));
   if (!leaf) throw new Error("has no certificate; turn on `cert` in Envoy's set_current_client_cert_details");
-  // Envoy does not escape a certificate's URIs, so one of them could pose as a `Cert`. It always writes the true hash.
+  // Envoy does not escape a certificate's URIs, so a URI could pose as a `Cert`. The hash that Envoy writes is always
+  // true.
   const hash = valueOf('hash')?.toLowerCase();
   if (hash !== undefined && hash !== createHash('sha256').update(leaf).digest('hex')) {
     throw new Error('is ambiguous: its hash is not that of its certificate');
