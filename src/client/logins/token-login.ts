@@ -17,7 +17,7 @@ export interface Presentation {
 export async function logInWithToken(table: ClientLoginTable, presentation: Presentation): Promise<LoginHandle> {
   const { credential } = presentation;
   const source = credential.via
-    ? new UserLoginSource(presentation, (await currentToken(presentation, true)).token)
+    ? new UserLoginSource(table, presentation, (await currentToken(presentation, true)).token)
     : ownLoginSource(presentation);
   const login = await table.obtain(source);
   login.use(-1);
@@ -46,7 +46,11 @@ class UserLoginSource implements LoginSource {
   /** The stubs with a source whose calls rely on the login, and the number of those calls. */
   #borrowers: Map<Presentation, number> | undefined;
 
-  constructor({ credential, exchange, check }: Presentation, token: string) {
+  constructor(
+    private readonly table: ClientLoginTable,
+    { credential, exchange, check }: Presentation,
+    token: string,
+  ) {
     // A text that was given as such must end when it expires, so it shares no login with what a source renews.
     this.key = `${credential.holder.isFixed ? '' : 'source '}${exchange ? 'exchange ' : ''}${token}`;
     this.ended = credential.holder.loggedOut;
@@ -58,10 +62,17 @@ class UserLoginSource implements LoginSource {
   async prepare(renewing: ClientLogin | undefined): Promise<LoginRequest> {
     this.#checkFirst?.();
     this.#checkFirst = undefined;
-    if (renewing && (await this.#agreedToken()) !== this.#token) {
+    const [next] = renewing ? await this.#nextTokens() : [];
+    if (renewing && next && next.token !== this.#token) {
       // The new token is for the running calls alone. More of those may have begun while the sources were asked.
       renewing.retire();
-      this.#token = await this.#agreedToken();
+      const [earliest, ...later] = await this.#nextTokens();
+      // A forged or revoked token must not keep its calls going on another's, so the server judges each.
+      for (const { token, borrower } of later) {
+        if (token !== earliest!.token)
+          (await this.table.obtain(new UserLoginSource(this.table, borrower, token))).use(-1);
+      }
+      this.#token = earliest?.token ?? this.#token;
     }
     return requestFor(this.#token, this.#exchange);
   }
@@ -83,10 +94,11 @@ class UserLoginSource implements LoginSource {
     };
   }
 
-  /** Every source must still give a token, and no call outlasts the one that its own source gave. */
-  async #agreedToken(): Promise<string> {
-    const tokens = await Promise.all([...(this.#borrowers?.keys() ?? [])].map((each) => currentToken(each, true)));
-    return tokens.sort((a, b) => a.expiresAt - b.expiresAt)[0]?.token ?? this.#token;
+  /** Every source must still give a token. The first to expire comes first, so that no call outlasts its own. */
+  async #nextTokens(): Promise<(TokenFacts & { borrower: Presentation })[]> {
+    const ask = async (borrower: Presentation) => ({ ...(await currentToken(borrower, true)), borrower });
+    const tokens = await Promise.all([...(this.#borrowers?.keys() ?? [])].map(ask));
+    return tokens.sort((a, b) => a.expiresAt - b.expiresAt);
   }
 }
 
