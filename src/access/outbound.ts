@@ -1,8 +1,8 @@
 // Every decision about an outgoing call is made here: as whom the call goes, to whom, and under which constraints. This
 // file is the twin of admission.ts. No input has an optional field, so code that leaves an answer out does not compile.
-import { ClientAuthentication, ClientMinPrincipal, alternativesOf } from '../constraints/constraint.js';
-import { stableName } from '../constraints/principal.js';
-import { constraintSet, NO_CONSTRAINTS, unite, type ConstraintSet, type Sourced } from '../constraints/sourced.js';
+import { BaseConstraint, ClientAuthentication, alternativesOf } from '../constraints/constraint.js';
+import { mostSpecific } from '../constraints/principal.js';
+import { NO_CONSTRAINTS, unite, type ConstraintSet, type Sourced } from '../constraints/sourced.js';
 import type { IdentityMaterial } from '../credentials/certificates/identity-material.js';
 import type { Grant } from '../credentials/grants/grant.js';
 import type { TokenFacts } from '../credentials/tokens/token-text.js';
@@ -133,11 +133,17 @@ export function termsWithToken(terms: Terms, token: TokenHolder): Terms {
  */
 export function termsOfSamePrincipal(terms: Terms, { kind, principals }: Credential): Terms {
   if (kind === 'delegated') return terms;
-  const require =
-    kind === 'anonymous'
-      ? [ClientAuthentication.NO]
-      : [ClientAuthentication.YES, new ClientMinPrincipal(stableName(principals).split('\n'))];
-  return withMoreConstraints(terms, constraintSet({ require }, 'the stream that is resumed'));
+  const same =
+    kind === 'anonymous' ? [ClientAuthentication.NO] : [ClientAuthentication.YES, new SameClient(principals)];
+  const require = same.map((constraint) => ({ constraint, source: 'the stream that is resumed' }));
+  return withMoreConstraints(terms, { require, prefer: [] });
+}
+
+/** A `ClientMinPrincipal` of names that a credential gave. They are not checked, since a subject may be any text. */
+class SameClient extends BaseConstraint<'ClientMinPrincipal', readonly string[]> {
+  constructor(principals: readonly string[]) {
+    super('ClientMinPrincipal', mostSpecific(principals));
+  }
 }
 
 /** The caller in whose name a stub calls. */

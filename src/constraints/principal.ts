@@ -25,10 +25,13 @@ export function specificity(principal: string): number {
 
 /** A name for a party that outlasts the renewal of its credential: its most specific. Empty for an anonymous party. */
 export function stableName(principals: readonly string[]): string {
+  return mostSpecific(principals).join('\n');
+}
+
+export function mostSpecific(principals: readonly string[]): string[] {
   const best = Math.min(...principals.map(specificity));
   // Equally specific names count together, since any one of them may be shared with other certificates.
-  const names = principals.filter((name) => specificity(name) === best);
-  return names.sort().join('\n');
+  return principals.filter((name) => specificity(name) === best).sort();
 }
 
 /** The principal that a token proves. Its first `#` always ends the issuer, whatever either part holds. */

@@ -93,6 +93,15 @@ describe('a stream with resume', () => {
     expect(contexts).toEqual(['ann', 'ben', 'ann', 'ben']);
   });
 
+  it.each(['team/*', 'two\nlines'])('reopens as the subject %j, which no rule could name', async (subject) => {
+    const { stub, proxy, opened } = await throughProxy();
+    const stream = await withOptions(stub, { token: await issuer.token(subject) }).events(0);
+    await take(stream, 3);
+    proxy.endAll('reset');
+    expect(await take(stream, 1)).toEqual([4]);
+    expect(opened.map(({ caller }) => caller)).toEqual([issuer.principal(subject), issuer.principal(subject)]);
+  });
+
   it('does not fall back to another credential', async () => {
     const { stub, proxy, opened, server, client } = await throughProxy(
       { token: () => issuer.token('ann') },
