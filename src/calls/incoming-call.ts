@@ -9,7 +9,15 @@ import type { ExportedMethod, Handover } from '../exports/exported-object.js';
 import type { AsyncContext, Inherited } from '../exports/inherited.js';
 import type { Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
-import { SHUTTING_DOWN, errorOf, failureOf, INTERNAL_ERROR, READER_LEFT, type Refusal } from '../wire/failure.js';
+import {
+  SHUTTING_DOWN,
+  errorOf,
+  failureOf,
+  INTERNAL_ERROR,
+  READER_LEFT,
+  type Failure,
+  type Refusal,
+} from '../wire/failure.js';
 import type { Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
 import type { KeptAnswer, AnswerKeeper, RequestKey } from './answer-keeper.js';
@@ -298,7 +306,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     this.#return();
   }
 
-  /** Ends a `once` call with what its keeper has stored or found. */
+  /** Ends the call with an answer that is ready, such as one that a keeper has stored or found. */
   reply(answer: KeptAnswer): void {
     try {
       if (answer.failure) this.#answer(answer);
@@ -325,13 +333,12 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
   /** Turns the call away after admission, but before any of the application's code has seen the call. */
   refuse(why: Refusal): void {
     this.#audit(why);
-    this.turnAway(why);
+    this.reply({ failure: failureOf(why, 'not-run') });
   }
 
-  /** Like `refuse`, but without an audit event. */
+  /** Ends a call that has waited too long, without an audit event. */
   turnAway(why: Refusal): void {
-    this.#answer({ failure: failureOf(why, 'not-run') });
-    this.#return();
+    this.reply({ failure: this.#failureSoFar(why) });
   }
 
   expire(): void {
@@ -350,11 +357,15 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
   /** Cuts the call short. The method cannot be stopped, only signalled, so it counts as running until it returns. */
   abort(why: Refusal, tellCaller: boolean): void {
     if (this.stopped) return;
-    const failure = failureOf(why, this.started || this.keeper?.foundRunning ? 'unknown' : 'not-run');
-    if (!this.answered) this.#answer({ failure }, tellCaller);
+    if (!this.answered) this.#answer({ failure: this.#failureSoFar(why) }, tellCaller);
     this.#signal(why);
     for (const each of [...(this.#attachments ?? [])]) if (each.isStream) each.abort(why);
     if (this.scheduled?.isWaiting) this.#return();
+  }
+
+  /** A call that waits for an earlier call with its key may take effect through that call. */
+  #failureSoFar(why: Refusal): Failure {
+    return failureOf(why, this.started || this.keeper?.foundRunning ? 'unknown' : 'not-run');
   }
 
   #audit(why: Refusal): void {

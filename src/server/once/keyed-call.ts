@@ -85,7 +85,8 @@ export class KeyedCall implements AnswerKeeper {
       return this.#claimFailed(error);
     }
     if (!isThenable(found)) return this.#act(found, run);
-    found.then(
+    // A promise of another library may call back inside another user's call, and the method would run as that user.
+    Promise.resolve(found).then(
       (later) => {
         this.#admitAgain();
         this.#act(later, run);
@@ -114,7 +115,7 @@ export class KeyedCall implements AnswerKeeper {
 
   #act(found: OnceHold | OnceFinding, run: () => void): void {
     const { call, asked } = this;
-    if (!found) return this.#claimFailed(new Error('claim gave nothing'));
+    if (typeof found?.state !== 'string') return this.#claimFailed(new Error('claim gave no state'));
     if (found.state === 'held') {
       this.#hold = found;
       this.ledger.running.set(asked.id, call);
@@ -229,7 +230,7 @@ export class KeyedCall implements AnswerKeeper {
     } catch (error) {
       return failed(error);
     }
-    if (isThenable(storing)) storing.then(() => this.#end(answer, true), failed);
+    if (isThenable(storing)) Promise.resolve(storing).then(() => this.#end(answer, true), failed);
     else this.#end(answer, true);
   }
 

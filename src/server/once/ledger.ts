@@ -80,7 +80,8 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     const { caller, fingerprint } = requester;
     const now = this.#now();
     const until = key?.until ?? now + REPEAT_WINDOW_MS;
-    if (!(until <= now + MAX_UNTIL_MS)) throw errorOf(KEY_EXPIRED);
+    // A time long past is refused here too, since a store may fail on a time that it cannot express.
+    if (!(Math.abs(until - now) <= MAX_UNTIL_MS)) throw errorOf(KEY_EXPIRED);
     if (key?.key !== undefined) {
       const id = idOfChosenKey(requester, key.key);
       const asked = fingerprintOf(requester, args, call.values);

@@ -122,7 +122,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     // An event for each would flood the log and the audit just when the server has no time for them.
     if (now - this.#reportedAt < REPORT_INTERVAL_MS) return;
     this.#reportedAt = now;
-    call.gate.refused(OVERLOADED, call.login, call.method.object.name, call.method.name);
+    call.gate.refused(OVERLOADED, call.login, call.method.object.name, call.method.name, call.metadata);
     this.runtime.detached(() =>
       this.runtime.logger.warn(this.stats(), 'the server is overloaded, and turns calls away'),
     );

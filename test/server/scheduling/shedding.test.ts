@@ -50,6 +50,13 @@ describe('a call is turned away', () => {
     await expect.poll(() => server.stats()).toMatchObject({ ...AT_REST, shedCalls: 204 });
   });
 
+  it('with its propagated metadata in the audit event', async () => {
+    const { audited, connectAs } = await busyServer({ propagate: ['request-id'] });
+    const late = ['work', ['b'], { timeoutMs: 50, metadata: { 'request-id': 'r1' } }];
+    await Promise.all((await connectAs('alice')).batch([['work', ['a', 100], { timeoutMs: 500 }], late]));
+    expect(audited).toMatchObject([{ reason: 'overloaded', metadata: { 'request-id': 'r1' } }]);
+  });
+
   it('with one audit event and one warning in ten seconds, however many there are', async () => {
     const { clock, audited, warnings, connectAs } = await busyServer({ auditCalls: true });
     const alice = await connectAs('alice');
