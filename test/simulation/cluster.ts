@@ -11,7 +11,8 @@ export type Slot = (typeof SLOTS)[number];
 
 /** Three replicas of the bank behind one DNS name, the gateway, and the token issuer. */
 export class Cluster {
-  readonly slots = SLOTS;
+  /** The gateway runs only if it will be called. */
+  readonly slots: readonly Slot[];
   readonly issuer: Issuer;
   /** Without it, each replica keeps the records of `once` calls in its own memory. */
   readonly database: Database | undefined;
@@ -20,7 +21,8 @@ export class Cluster {
   readonly #options: ServerOptions;
 
   constructor(private readonly world: World) {
-    const { random, calm } = world;
+    const { random, calm, methods, theme } = world;
+    this.slots = SLOTS.filter((slot) => slot !== 'gateway' || methods.includes('relay'));
     this.issuer = new Issuer(world);
     this.database = world.sharesDatabase ? new Database(world) : undefined;
     this.#options = {
@@ -29,13 +31,13 @@ export class Cluster {
       auditCalls: calm || random.chance(0.5),
       limits: {
         ...(!calm && random.chance(0.15) && { maxCalls: random.between(2, 6) }),
-        ...(!calm && random.chance(0.15) && { maxQueueMs: random.between(5, 200) }),
+        ...(!calm && random.chance(theme.name === 'queue' ? 0.4 : 0.1) && { maxQueueMs: random.between(5, 200) }),
         ...(!calm && random.chance(0.2) && { maxLogins: random.between(2, 4) }),
         ...(random.chance(0.3) && { maxFailedLogins: random.between(2, 3) }),
       },
     };
     world.loop.note(`servers have ${JSON.stringify(this.#options)}`);
-    for (const slot of SLOTS) {
+    for (const slot of this.slots) {
       const process = this.start(slot, world.newAddress());
       if (calm || !random.chance(0.1)) continue;
       // A certificate that is about to expire.

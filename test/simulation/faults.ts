@@ -1,31 +1,25 @@
-// What goes wrong. Each seed uses only some kinds, since with all at once few calls would get far.
+// What goes wrong. Each seed uses only some of its theme's kinds.
 import type { Caller } from './application/caller.js';
-import type { Cluster, Slot } from './cluster.js';
+import type { Cluster } from './cluster.js';
 import { CRLS, principalOf, POLICIES, spiffeId } from './credentials.js';
 import type { SimulatedSocket } from './machine/socket.js';
 import type { ServerProcess } from './server-process.js';
-import type { World } from './world.js';
+import type { Fault } from './themes.js';
+import { PORT, type World } from './world.js';
 
-const KINDS = [
-  ...(['cut', 'halfOpen', 'blackHole', 'loseOneWay', 'delay', 'partition', 'dnsOutage', 'issuerOutage'] as const),
-  ...(['freeze', 'kill', 'deploy', 'notReady', 'slowDown', 'failAudit', 'sickDatabase'] as const),
-  ...(['rotate', 'revokePrincipal', 'revokeToken', 'listInCrl', 'changePolicy'] as const),
-];
-
-/** The faults that leave a `once` call in doubt. */
-const AGAINST_ONCE = ['cut', 'halfOpen', 'loseOneWay', 'delay', 'freeze', 'kill', 'deploy', 'sickDatabase'] as const;
+/** Pings and acknowledgements are smaller. */
+const SMALLEST_CALL_BYTES = 60;
 
 export class Faults {
-  readonly #kinds: readonly (typeof KINDS)[number][];
+  readonly #kinds: readonly Fault[];
 
   constructor(
     private readonly world: World,
     private readonly cluster: Cluster,
     private readonly callers: readonly Caller[],
   ) {
-    const { random, onlyOnce } = world;
-    const kinds = onlyOnce && random.chance(0.7) ? AGAINST_ONCE : KINDS;
-    this.#kinds = random.shuffled(kinds).slice(0, random.between(1, 7));
+    const { random, theme } = world;
+    this.#kinds = random.shuffled(theme.faults).slice(0, random.between(1, 6));
   }
 
   strike(): void {
@@ -81,6 +75,25 @@ export class Faults {
     this.#toSockets(`delay until ${until}`, (socket) => (socket.heldUntil = Math.max(socket.heldUntil, until)));
   }
 
+  /** The next call is held up and its caller loses the connection, so that the call may arrive after its repeat. */
+  strand(): void {
+    const { network, loop, random, longestFaultMs } = this.world;
+    this.#toSockets('strand the next call on', (socket) => {
+      const dialled = socket.localPort === PORT ? socket.peer! : socket;
+      dialled.beforeSend = (bytes) => {
+        if (!this.world.faulty || bytes.length < SMALLEST_CALL_BYTES) return;
+        dialled.beforeSend = undefined;
+        // Only a frozen server keeps a silent connection for longer than a record lasts.
+        const server = random.chance(0.4) ? dialled.peer?.host : undefined;
+        const until = server ? loop.time + random.between(1, longestFaultMs) : this.#someTime();
+        if (server) server.frozenUntil = Math.max(server.frozenUntil, until);
+        else dialled.heldUntil = Math.max(dialled.heldUntil, until);
+        loop.note(`its call is stranded until ${until} in ${server?.name ?? 'the network'}`);
+        loop.outside.at(loop.current.time + random.between(1, 50), () => network.strand(dialled));
+      };
+    });
+  }
+
   partition(): void {
     const { host } = this.world.random.pick([...this.cluster.processes.values(), ...this.callers]);
     const until = this.#someTime();
@@ -119,6 +132,10 @@ export class Faults {
     });
   }
 
+  outage(): void {
+    for (const slot of this.cluster.slots) this.#replace((process) => process.exit('reset'), slot);
+  }
+
   notReady(): void {
     const ready = this.world.random.chance(0.3);
     this.#toServers(`ready = ${ready}`, ({ server }) => (server!.ready = ready));
@@ -146,7 +163,9 @@ export class Faults {
 
   revokePrincipal(): void {
     const { random, history } = this.world;
-    const principal = random.pick([spiffeId('gateway'), ...this.callers.flatMap((each) => each.principals)]);
+    const anyone = [spiffeId('gateway'), ...this.callers.flatMap((each) => each.principals)];
+    const waiting = history.calls.filter(({ ending }) => !ending).map((call) => call.principal);
+    const principal = random.pick(waiting.length > 0 && random.chance(0.7) ? waiting : anyone);
     history.troubled.add(principal);
     this.#toServers(`revokes ${principal}, or lifts that`, (process) => {
       if (process.revoked.has(principal)) return this.#lift(process, principal);
@@ -216,10 +235,9 @@ export class Faults {
   }
 
   /** Stops a process, and later starts another in its place, perhaps at a new address that DNS is late to list. */
-  #replace(stop: (process: ServerProcess) => void): void {
+  #replace(stop: (process: ServerProcess) => void, slot = this.world.random.pick(this.cluster.slots)): void {
     const { world, cluster } = this;
     const { random, loop } = world;
-    const slot: Slot = random.pick(cluster.slots);
     const old = cluster.processes.get(slot)!;
     if (old.isDoomed) return;
     old.isDoomed = true;

@@ -17,10 +17,12 @@ export interface Script {
   readonly detached?: boolean;
   /** An idempotency key, which other calls and other callers use too, and the argument that goes with it. */
   readonly keyed?: { readonly key: string; readonly argument: number };
+  /** Whether the method looks at its signal. The server then watches the call more closely. */
+  readonly listens?: boolean;
   readonly throws?: boolean;
   readonly cancelAfterMs?: number;
   readonly items?: number;
-  /** Whether the `around` of `book` fails after the method has returned. */
+  /** Whether the `around` of `book` or `statement` fails after the method has returned. */
   readonly commitFails?: boolean;
 }
 
@@ -32,6 +34,8 @@ export interface Origin {
   readonly fallback?: string;
   /** The certificate through which its token comes. */
   readonly via?: string;
+  /** Whether its token comes from a function that other users' stubs have too. */
+  readonly sharesSource?: boolean;
   /** The gateway's run that makes this call for its caller. */
   readonly onBehalfOf?: Run;
   /** Why the call must never run. */
@@ -48,6 +52,9 @@ export interface Call extends Script, Origin {
   /** When the answer or the failure came. A stream goes on after its answer. */
   answeredAt?: number;
   isStreaming?: boolean;
+  endedAt?: number;
+  /** The latest refusal of it that a replica audited. */
+  refusal?: { readonly host: Host; readonly at: number; readonly code: string; readonly reason: string };
   ending?: Ending;
 }
 
@@ -59,11 +66,15 @@ export interface Run {
   readonly startedAt: number;
   /** When the certificate of its connection expires, in milliseconds since the epoch. */
   readonly certifiedUntil: number;
+  /** The same for that certificate or its token, whichever is sooner. */
+  readonly expiresAt: number;
   /** When its caller stops waiting, by the clock of the simulation. */
   readonly deadline: number;
   /** The host at the other end of its connection. */
   readonly peer: Host;
   readonly isOld: boolean;
+  /** When its process started, and when that was told to close. */
+  readonly life: { readonly startedAt: number; readonly closedAt: number };
   /** Whether it has no effect unless it commits. */
   inTransaction?: boolean;
   /** When its unit of work committed. */
@@ -112,11 +123,16 @@ export class History {
 
   end(call: Call, ending: Ending): void {
     call.ending = ending;
+    call.endedAt = call.host.time;
     call.answeredAt ??= call.host.time;
     this.loop.note(`call ${call.id} ends ${JSON.stringify(ending)}`);
     if ('receipt' in ending) return this.count(`${call.method} ${ending.thrown ? 'threw' : 'answered'}`);
     const { code, reason, outcome } = ending.failure;
     for (const kind of [outcome, reason ?? code]) this.count(kind);
+  }
+
+  countIf(kind: string, happened: unknown): void {
+    if (happened) this.count(kind);
   }
 
   count(kind: string): void {

@@ -2,12 +2,13 @@
 // access in server-process.ts, and async context and streams in services.ts and make-call.ts.
 import type { Stats } from 'securecall';
 import type { Caller } from './application/caller.js';
-import { ONCE_METHODS } from './application/contracts.js';
+import { ONCE_METHODS, UNITS_OF_WORK } from './application/contracts.js';
 import { HTTP_CALLER } from './application/http-caller.js';
 import type { Cluster } from './cluster.js';
 import { spiffeId } from './credentials.js';
 import type { Answer, Call, Failure, Run } from './history.js';
-import type { World } from './world.js';
+import { NETWORK_FAULTS } from './themes.js';
+import { TURN_MS, type World } from './world.js';
 
 const HARMLESS_TWICE = ['balance', 'events'];
 const STREAMS = ['statement', 'events'];
@@ -16,7 +17,7 @@ const NEVER = ['INTERNAL', 'PROTOCOL_ERROR', 'INVALID_ARGUMENT', 'NO_SUCH_METHOD
 /** The reasons that `waitForReady` is to outwait. */
 const PASSING = ['unreachable', 'unknown-host', 'connect-timeout', 'shutting-down', 'audit-failed'];
 
-const LOST_CONNECTIONS = ['cut', 'halfOpen', 'blackHole', 'loseOneWay', 'delay', 'partition', 'freeze'];
+const LOST_CONNECTIONS = [...NETWORK_FAULTS, 'freeze'] as const;
 
 type Check = (holds: unknown, invariant: string, detail: string) => void;
 
@@ -28,6 +29,8 @@ export function checkCalls(world: World, recoveredAt: number): void {
     const { ending } = call;
     checkRuns(world, call, check);
     checkTime(call, check);
+    checkStart(world, call, check);
+    countFeatures(world, call);
     if (ending && 'receipt' in ending) checkAnswer(world, call, ending, check);
     else if (ending) checkFailure(world, call, ending.failure, world.calm || call.startedAt >= recoveredAt, check);
   }
@@ -37,15 +40,49 @@ const ranWhere = ({ runs }: Call) => `ran ${runs.length} times (${runs.map((run)
 
 const hasEffect = (run: Run) => !run.inTransaction || run.committedAt !== undefined;
 
-function checkRuns({ history, sharesDatabase }: World, call: Call, check: Check): void {
+function checkRuns({ sharesDatabase }: World, call: Call, check: Check): void {
   const { runs, method, doomed, keyed } = call;
   check(runs.filter(hasEffect).length <= 1 || HARMLESS_TWICE.includes(method), 'at most once', ranWhere(call));
-  if (runs.length > 1 && method === 'settle') history.count('run anew');
   check(!doomed || runs.length === 0, 'own identity', `ran although ${doomed}`);
   const isHonoured = sharesDatabase && runs.every((run) => !run.isOld);
   check(!keyed || isHonoured || runs.length === 0, 'at most once', 'ran where its key could not be honoured');
   const unfinished = runs.find((run) => run.host.alive && run.endedAt === undefined);
   check(!unfinished, 'nothing left', `still runs on ${unfinished?.host.name}`);
+}
+
+/** Where no connection was harmed, a server hears of a cancellation, and a client of a refusal, at once. */
+function checkStart({ struck, network }: World, call: Call, check: Check): void {
+  const { refusal, endedAt = Infinity, release } = call;
+  const [run] = call.runs;
+  if (!run || run.isOld || release?.isOld || LOST_CONNECTIONS.some((fault) => struck.has(fault))) return;
+  // A frozen server cannot tell how long a call has lain in its socket.
+  if (run.host.frozenUntil > 0) return;
+  const lateMs = run.startedAt - endedAt;
+  const isAwaited = lateMs <= 2 * network.maxLatencyMs + TURN_MS;
+  check(isAwaited, 'no work that nobody waits for', `began ${lateMs} ms after it had ended`);
+  const wasDenied = refusal?.code === 'ACCESS_DENIED' && refusal.at <= run.startedAt;
+  const askedAround = wasDenied && refusal.host !== run.host && refusal.host.alive;
+  check(!askedAround, 'a denial is final', `was denied by ${refusal?.host.name} and ran on ${run.host.name}`);
+}
+
+function countFeatures({ history, theme, network }: World, call: Call): void {
+  const { runs, method, refusal, onBehalfOf, ending, endedAt = Infinity } = call;
+  const [run] = runs;
+  const code = ending && 'failure' in ending ? ending.failure.code : undefined;
+  const wasQueued = theme.name === 'queue' && network.maxLatencyMs === 1 && endedAt > call.startedAt + TURN_MS;
+  history.countIf('cancelled in the queue', wasQueued && code === 'CANCELLED' && !run && !refusal);
+  if (!run || run.isOld || call.release?.isOld) return;
+  history.countIf('run anew', runs.length > 1 && method === 'settle');
+  history.countIf('failed over', refusal?.reason === 'audit-failed' && refusal.host !== run.host);
+  history.countIf('waited for ready', call.waitForReady && run.life.startedAt > call.startedAt + TURN_MS);
+  history.countIf('ran with via', call.via);
+  history.countIf('ran with a shared token source', call.sharesSource);
+  history.countIf('stream committed', method === 'statement' && run.committedAt);
+  if (!onBehalfOf) return;
+  history.count('request id passed on');
+  const outlived = endedAt > onBehalfOf.call.endedAt! + TURN_MS;
+  history.countIf('detached call outlived its caller', call.detached && outlived && !code);
+  history.countIf('call ended with its caller', !call.detached && code === 'CANCELLED');
 }
 
 /** The calls that are one request: the call itself, and those of the same caller with the same idempotency key. */
@@ -90,8 +127,8 @@ function checkAnswer(world: World, call: Call, { receipt, thrown }: Answer, chec
   if (first !== call) world.history.count('answer replayed');
   const shouldThrow = first.throws && !STREAMS.includes(call.method);
   check(!thrown === !shouldThrow, 'own result', thrown ? 'threw' : 'should have thrown');
-  if (!run.inTransaction && (call.method !== 'book' || run.isOld)) return;
-  const isCommitted = (run.committedAt ?? Infinity) <= call.answeredAt!;
+  if (!run.inTransaction && (!UNITS_OF_WORK.includes(call.method) || run.isOld)) return;
+  const isCommitted = (run.committedAt ?? Infinity) <= call.endedAt!;
   check(
     isCommitted === !thrown,
     'answer after commit',
@@ -108,7 +145,7 @@ function checkFailure(world: World, call: Call, failure: Failure, metNoFault: bo
   if (call.doomed || (call.commitFails && outcome === 'ran')) return;
   if (reason === 'key-reused' && request.some(({ keyed }) => keyed?.argument !== call.keyed?.argument)) return;
   if (call.keyed && code === 'UNSUPPORTED_OPERATION' && (world.mixed || !world.sharesDatabase)) return;
-  const mayLoseAnswers = ['kill', 'deploy', 'sickDatabase'].some((kind) => world.struck.has(kind));
+  const mayLoseAnswers = (['kill', 'deploy', 'outage', 'sickDatabase'] as const).some((kind) => world.struck.has(kind));
   if (['answer-lost', 'commit-failed'].includes(reason!) && mayLoseAnswers) return;
   check(!NEVER.includes(code), 'typed errors', `failed with ${code}: ${message}`);
   check(!isUndeserved(world, call, failure), 'no refusal without cause', `was refused: ${message}`);
@@ -123,12 +160,16 @@ function checkFailure(world: World, call: Call, failure: Failure, metNoFault: bo
     ONCE_METHODS.includes(call.method) &&
     !world.mixed &&
     world.history.troubled.size === 0 &&
-    [...world.struck].every((kind) => LOST_CONNECTIONS.includes(kind));
+    !world.struckBeside(LOST_CONNECTIONS);
   const isInDoubt =
     outcome === 'unknown' && hadTimeLeft && !['CANCELLED', 'DEADLINE_EXCEEDED', 'UNAUTHENTICATED'].includes(code);
   check(!isSettleable || !isInDoubt, 'once calls are answered', `ended as unknown: ${message}`);
-  const wasCutOff = call.method === 'events' && call.isStreaming && !world.mixed && code === 'CONNECTION_LOST';
-  check(!wasCutOff || outcome !== 'ran', 'streams resume', `ended: ${message}`);
+  const isResumable = call.method === 'events' && call.isStreaming && !world.mixed;
+  check(
+    !isResumable || (code !== 'CONNECTION_LOST' && reason !== 'shutting-down'),
+    'streams resume',
+    `ended: ${message}`,
+  );
 }
 
 function isUndeserved({ history: { troubled } }: World, call: Call, { code, reason }: Failure): boolean {

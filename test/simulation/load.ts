@@ -19,6 +19,7 @@ export async function flood(world: World, heavy: Caller, light: Caller): Promise
   }
   await loop.runFor(600);
 
+  history.count('flood');
   const first = history.calls.length;
   const timeoutMs = random.pick([150, 250, 5000]);
   // Either the processor is scarce, or the slots of `query` are.
@@ -37,7 +38,7 @@ export async function flood(world: World, heavy: Caller, light: Caller): Promise
   }
 }
 
-const SICKNESSES = ['slow', 'hung', 'refusing', 'not ready', 'all refusing', 'only a clumsy user'] as const;
+export const SICKNESSES = ['slow', 'hung', 'refusing', 'not ready', 'all refusing', 'only a clumsy user'] as const;
 const SICK_MS = 3500;
 /** The time within which a client must have steered around a sick replica. */
 const STEERING_MS = 2000;

@@ -1,12 +1,12 @@
 // One life of a replica or of the gateway: the real server, and the simulator's own account of who may call it.
 import type { X509Certificate } from 'node:crypto';
 import { createServer } from 'node:https';
-import type { Client, CurrentCall, Identity, Policy, Server, ServerOptions, Trust } from 'securecall';
+import type { AuditEvent, Client, CurrentCall, Identity, Policy, Server, ServerOptions, Trust } from 'securecall';
 import { CRLS, principalOf, POLICIES, Reloadable, spiffeId } from './credentials.js';
 import type { Run } from './history.js';
 import { EPOCH, type Host } from './machine/loop.js';
 import type { Release } from './release.js';
-import { HEARTBEAT_MS, PORT, type World } from './world.js';
+import { HEARTBEAT_MS, PORT, TURN_MS, type World } from './world.js';
 
 export class ServerProcess {
   readonly identity: Reloadable<Identity>;
@@ -19,6 +19,7 @@ export class ServerProcess {
   client: Client | undefined;
   /** Whether a fault has already chosen to stop it. */
   isDoomed = false;
+  readonly startedAt: number;
   /** When `close` was called. */
   closedAt = Infinity;
   /** How much longer than scripted each method takes. */
@@ -26,6 +27,9 @@ export class ServerProcess {
   /** While its `audit` function throws, a server with `auditCalls` refuses every call. */
   auditFails = false;
   auditFailures = 0;
+  #maxQueueMs: number | undefined;
+  /** By connection: the callers that ran on it, each with the ids of its tokens. */
+  readonly #logins = new Map<object, Map<string, Set<unknown>>>();
   readonly #shown: { principal: string; isDelegated: boolean; exp: number; jti: string }[] = [];
 
   constructor(
@@ -34,6 +38,7 @@ export class ServerProcess {
     readonly role: 'bank' | 'gateway',
     readonly release: Release,
   ) {
+    this.startedAt = host.time;
     const { identities, trusts, policies } = release.credentials;
     this.identity = new Reloadable(identities[role]);
     this.trust = new Reloadable(trusts);
@@ -43,7 +48,8 @@ export class ServerProcess {
   /** Starts the server on an `https.Server` that never listens, and is handed the simulated sockets instead. */
   async listen(options: ServerOptions): Promise<Server> {
     const { network, logger } = this.world;
-    const { maxQueueMs: _, ...releasedLimits } = options.limits ?? {};
+    const { maxQueueMs, ...releasedLimits } = options.limits ?? {};
+    this.#maxQueueMs = maxQueueMs;
     const https = createServer({ requestCert: true, ca: [] });
     this.server = await this.release.library.createServer({
       server: https,
@@ -52,11 +58,8 @@ export class ServerProcess {
       trust: this.trust.value,
       heartbeatMs: HEARTBEAT_MS,
       logger,
-      audit: ({ decision }) => {
-        if (decision === 'refused' || !this.auditFails) return;
-        this.auditFailures++;
-        throw new Error('the disk is full');
-      },
+      audit: (event) => this.#audit(event),
+      ...(!this.release.isOld && { propagate: ['request'] }),
       ...options,
       limits: this.release.isOld ? releasedLimits : options.limits,
     });
@@ -97,15 +100,18 @@ export class ServerProcess {
       call,
       host,
       isOld,
+      life: this,
       principal: ownNames(caller.principals).join(),
       certifiedUntil: expiryOf(socket.peerCertificate),
+      expiresAt: Math.min(expiryOf(socket.peerCertificate), Number(caller.claims.exp ?? Infinity) * 1000),
       deadline: serving.deadline - EPOCH,
       startedAt: host.time,
       peer: socket.peer!.host,
     };
     call.runs.push(run);
     loop.note(`call ${id} runs`);
-    if (isOld) history.count('ran on release 0.2');
+    this.#countSharing(socket, run, caller.claims.jti);
+    if (!isOld && call.method === 'query') this.#checkQueue(id);
 
     const { onBehalfOf } = call;
     const expect = (what: string, seen: unknown, sent: unknown) =>
@@ -124,7 +130,53 @@ export class ServerProcess {
     const forbidden = this.forbids(run, serving);
     history.check(!forbidden, 'no access after it ends', `call ${id} ran although ${forbidden}`);
     history.check(isOld || host.time <= run.deadline, 'no work that nobody waits for', `call ${id} began late`);
+    const isStopped = call.listens && !isOld && serving.signal.aborted;
+    history.check(!isStopped, 'no work that nobody waits for', `call ${id} began with its signal aborted`);
     return run;
+  }
+
+  /** Only calls of `query` wait for long. One that is just beginning is still counted as waiting. */
+  #checkQueue(id: number): void {
+    const { history } = this.world;
+    const { longestWaitMs } = this.server!.stats();
+    history.countIf('waited in the queue', longestWaitMs);
+    if (!longestWaitMs || this.#maxQueueMs === undefined || this.host.frozenUntil > 0) return;
+    history.count('waited under maxQueueMs');
+    const isInTime = longestWaitMs <= this.#maxQueueMs + TURN_MS;
+    history.check(isInTime, 'bounded waits', `call ${id} began while a call had waited ${longestWaitMs} ms`);
+  }
+
+  #countSharing(socket: object, { principal }: Run, tokenId: unknown): void {
+    const { history } = this.world;
+    const callers = this.#logins.get(socket) ?? new Map<string, Set<unknown>>();
+    const tokenIds = callers.get(principal) ?? new Set();
+    history.countIf('login shared', tokenId && tokenIds.has(tokenId));
+    this.#logins.set(socket, callers.set(principal, tokenIds.add(tokenId)));
+    history.countIf('connection shared', callers.size > 1);
+  }
+
+  #audit({ decision, code, reason, metadata, principals, actors }: AuditEvent): void {
+    const { history } = this.world;
+    // Behind the gateway, the request's id is that of the call which the gateway serves.
+    const call = metadata && actors.length === 0 ? history.calls[Number(metadata.request)] : undefined;
+    const [name = call?.principal] = ownNames(principals);
+    const isOwn = !call || name === call.principal || name === call.fallback;
+    history.check(isOwn, 'own identity', `the audit has call ${call?.id} as a call by ${name}`);
+    if (decision === 'allowed' && !this.auditFails) return;
+    if (call)
+      call.refusal = {
+        host: this.host,
+        at: this.host.time,
+        code: code ?? 'UNAVAILABLE',
+        reason: reason ?? 'audit-failed',
+      };
+    if (decision === 'allowed') {
+      this.auditFailures++;
+      throw new Error('the disk is full');
+    }
+    const queued = () => this.server?.stats().queuedCalls ?? 0;
+    const before = code === 'UNAUTHENTICATED' || code === 'ACCESS_DENIED' ? queued() : 0;
+    if (before > 0) queueMicrotask(() => history.countIf('refused on leaving the queue', queued() < before));
   }
 
   /** Why this caller has no access here now. An expiry counts once it is `slackMs` old. */

@@ -8,7 +8,8 @@ import { Faults } from './faults.js';
 import { checkCalls, checkClosed, checkKeys, checkStats } from './invariants.js';
 import { flood, sickReplica } from './load.js';
 import { Random } from './machine/random.js';
-import { installStandIns } from './machine/stand-ins.js';
+import { installStandIns, runOn } from './machine/stand-ins.js';
+import type { CallerName } from './themes.js';
 import { planCalls, planProbes } from './workload.js';
 import { HEARTBEAT_MS, World } from './world.js';
 
@@ -16,13 +17,23 @@ const TROUBLE_MS = 5000;
 /** A dead connection is noticed within three heartbeats. */
 const RECOVERY_MS = 3 * HEARTBEAT_MS + 1000;
 
-export async function simulate(seed: number) {
+/** Runs the seeds in turn. Time stands still between them, so the reader must wait for nothing else. */
+export async function* simulate(seeds: Iterable<number>) {
+  const restore = installStandIns();
+  try {
+    for (const seed of seeds) yield await simulateOne(seed);
+  } finally {
+    restore();
+  }
+}
+
+async function simulateOne(seed: number) {
   const world = new World(seed);
   const { loop, network, history } = world;
   const crashed = (error: unknown) => history.check(false, 'nothing ends the process', String((error as Error)?.stack));
   // Every client and server here has a logger, and nothing to be warned of.
   const warned = ({ name, message }: Error) => history.check(name !== 'SecurecallWarning', 'no false alarm', message);
-  const restore = installStandIns(loop, network, new Random(seed, 'library'));
+  runOn({ loop, network, random: new Random(seed, 'library') });
   process.on('unhandledRejection', crashed).on('uncaughtException', crashed).on('warning', warned);
   try {
     await play(world);
@@ -30,33 +41,31 @@ export async function simulate(seed: number) {
     crashed(error);
   } finally {
     process.off('unhandledRejection', crashed).off('uncaughtException', crashed).off('warning', warned);
-    restore();
   }
   loop.note(`packets sum to ${network.checksum}`);
-  return { trace: loop.trace, violations: history.violations, tally: history.tally };
+  return { seed, trace: loop.trace, violations: history.violations, tally: history.tally };
 }
 
 async function play(world: World): Promise<void> {
-  const { loop, random } = world;
+  const { loop, random, theme } = world;
   const cluster = new Cluster(world);
   const { issuer } = cluster;
-  const makers = [
-    () => certificateHolder(world, 'alice'),
-    () => certificateHolder(world, 'bob'),
-    () => tokenHolder(world, 'carol', issuer),
-    () => httpCaller(world, ['dave', 'erin'], issuer),
-    () => backEnd(world, 'shop', issuer),
-    () => backEnd(world, 'kiosk', issuer),
-  ];
-  const isLoaded = world.calm && !world.mixed && random.chance(0.4);
-  const chosen = isLoaded
-    ? random.shuffled(makers.slice(0, 3)).slice(0, 2)
-    : random.shuffled(makers).slice(0, random.between(1, 3));
-  const callers = chosen.map((make) => make());
+  const makers: Record<CallerName, () => Caller> = {
+    alice: () => certificateHolder(world, 'alice'),
+    bob: () => certificateHolder(world, 'bob'),
+    carol: () => tokenHolder(world, 'carol', issuer),
+    curl: () => httpCaller(world, ['dave', 'erin'], issuer),
+    shop: () => backEnd(world, 'shop', issuer),
+    kiosk: () => backEnd(world, 'kiosk', issuer),
+  };
+  loop.note(`the theme is ${theme.name}`);
+  const count = theme.name === 'flood' ? 2 : random.pick([1, 1, 2, 2, 3]);
+  const names = random.shuffled(theme.callers).slice(0, count);
+  const callers = names.map((name) => makers[name]());
   await loop.runFor(0);
-  if (!isLoaded) await makeTrouble(world, cluster, callers);
-  else if (random.chance(0.4)) await flood(world, callers[0]!, callers[1]!);
-  else await sickReplica(world, cluster, callers[0]!);
+  if (theme.name === 'flood') await flood(world, callers[0]!, callers[1]!);
+  else if (theme.name === 'sick replica') await sickReplica(world, cluster, callers[0]!);
+  else await makeTrouble(world, cluster, callers);
   await recoverAndClose(world, cluster, callers);
 }
 

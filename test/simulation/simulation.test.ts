@@ -1,33 +1,36 @@
 import { describe, expect, it } from 'vitest';
+import { COMMON } from './coverage.js';
 import { search } from './search.js';
 import { simulate } from './simulate.js';
 
 const { SIMULATION_SEED } = process.env;
 
+async function resultsOf(seeds: number[]) {
+  const results = [];
+  for await (const result of simulate(seeds)) results.push(result);
+  return results;
+}
+
 describe('clients, three replicas and a gateway, under faults', () => {
   if (SIMULATION_SEED) {
     it(`keep every promise with seed ${SIMULATION_SEED}`, async () => {
-      const { trace, violations } = await simulate(Number(SIMULATION_SEED));
-      console.log(trace.join('\n'));
-      expect(violations).toEqual([]);
+      const [result] = await resultsOf([Number(SIMULATION_SEED)]);
+      console.log(result!.trace.join('\n'));
+      expect(result!.violations).toEqual([]);
     });
     return;
   }
 
   it('do just the same whenever a seed is run again', async () => {
-    const traces = async (seeds: number[]) => {
-      const bySeed: string[][] = [];
-      for (const seed of seeds) bySeed[seed] = (await simulate(seed)).trace;
-      return bySeed;
-    };
-    const first = await traces([0, 1, 2, 3]);
-    expect(await traces([3, 2, 1, 0])).toEqual(first);
+    const traces = async (seeds: number[]) => (await resultsOf(seeds)).map(({ trace }) => trace);
+    const first = await traces([0, 1, 3, 6]);
+    expect((await traces([6, 3, 1, 0])).reverse()).toEqual(first);
     expect(new Set(first.map(String)).size).toBe(4);
   });
 
   it('keep every promise', async () => {
-    const { failures, tally } = await search(4, 16);
+    const { failures, tally } = await search(0, 20);
     expect(failures).toEqual([]);
-    expect([...tally.keys()]).toEqual(expect.arrayContaining(['pay answered', 'relay answered', 'not-run', 'unknown']));
+    expect(COMMON.filter((kind) => !tally.has(kind))).toEqual([]);
   });
 });

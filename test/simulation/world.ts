@@ -5,14 +5,17 @@ import { Host, Loop } from './machine/loop.js';
 import { Network } from './machine/network.js';
 import { Random } from './machine/random.js';
 import { current, previous, type Release } from './release.js';
+import { themeOf, type Fault } from './themes.js';
 
 /** Short, so that a few simulated seconds hold many heartbeats, timeouts and redials. */
 export const HEARTBEAT_MS = 1500;
 export const CLIENT_TIMES = { heartbeatMs: HEARTBEAT_MS, connectTimeoutMs: 1500, maxBackoffMs: 800 };
+/** No script keeps a host from its other events for longer. */
+export const TURN_MS = 100;
 export const PORT = 1099;
 
-/** An application's own async context. It holds the id of the call that is being made. */
-export const callerContext = new AsyncLocalStorage<number>();
+/** An application's own async context. It names the call being made, the web request's user or the unit of work. */
+export const appContext = new AsyncLocalStorage<string>();
 
 /** All that the parts of one simulation share. */
 export class World {
@@ -28,23 +31,31 @@ export class World {
   /** Whether a deploy is half done, so that some hosts run the previous release. */
   readonly mixed: boolean;
   readonly sharesDatabase: boolean;
-  /** Whether this seed spends all its calls on `once` methods. */
-  readonly onlyOnce: boolean;
+  readonly theme: ReturnType<typeof themeOf>;
+  /** The methods that this seed calls. */
+  readonly methods: readonly string[];
   /** No fault lasts longer, apart from those that `heal` ends. The longer time outlasts the record of a `once` call. */
   readonly longestFaultMs: number;
   /** The kinds of fault that have been made. */
-  readonly struck = new Set<string>();
+  readonly struck = new Set<Fault>();
   #lastAddress = 0;
 
   constructor(readonly seed: number) {
-    this.random = new Random(seed, 'plan');
-    this.calm = this.random.chance(0.15);
+    const random = (this.random = new Random(seed, 'plan'));
+    const { name, methods, faults } = (this.theme = themeOf(seed));
+    const isLoad = faults.length === 0;
+    this.methods = random.some(methods);
+    this.calm = isLoad || (!['queue', 'store'].includes(name) && random.chance(0.1));
     this.faulty = !this.calm;
-    this.mixed = this.random.chance(0.15);
-    this.sharesDatabase = this.random.chance(0.6);
-    this.onlyOnce = this.random.chance(0.25);
-    this.longestFaultMs = this.onlyOnce && this.random.chance(0.5) ? 20_000 : 5000;
+    this.mixed = !isLoad && random.chance(0.15);
+    this.sharesDatabase = name === 'store' || random.chance(0.6);
+    this.longestFaultMs = ['once', 'store'].includes(name) && random.chance(0.5) ? 20_000 : 5000;
     this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));
+  }
+
+  /** Whether a fault other than these has been made. */
+  struckBeside(faults: readonly Fault[]): boolean {
+    return [...this.struck].some((fault) => !faults.includes(fault));
   }
 
   someRelease(): Release {

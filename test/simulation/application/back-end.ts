@@ -4,7 +4,7 @@ import * as library from 'securecall';
 import { principalOf, spiffeId } from '../credentials.js';
 import type { Script } from '../history.js';
 import { current } from '../release.js';
-import type { World } from '../world.js';
+import { appContext, type World } from '../world.js';
 import type { Caller } from './caller.js';
 import { identityOf, run, type Guise } from './clients.js';
 import type { Issuer } from './issuer.js';
@@ -34,6 +34,12 @@ export function backEnd(world: World, name: 'shop' | 'kiosk', tokens: Issuer): C
     doomed,
     dress: (stub) => library.withOptions(stub, { token }),
   });
+  // One function serves every user, and finds out whose token is wanted from the async context of the web request.
+  const sharedSource = () => tokens.token(appContext.getStore()!);
+  const withSharedSource = (user: string): Guise => {
+    const guise = withToken(user, sharedSource);
+    return { ...guise, sharesSource: true, dress: (stub) => appContext.run(user, guise.dress!, stub) };
+  };
   const and = (guise: Guise, dress: Dress, doomed?: string): Guise => {
     const [inner, outer] = random.shuffled([guise.dress ?? ((stub: object) => stub), dress]);
     return { ...guise, doomed: guise.doomed ?? doomed, dress: (stub) => outer!(inner!(stub)) };
@@ -45,6 +51,7 @@ export function backEnd(world: World, name: 'shop' | 'kiosk', tokens: Issuer): C
     if (way === 0 && via && account) return { principal: via, fallback: principalOf(account) };
     if (way === 1 && via) return { principal: via, dress: account ? onlyBy('x500', 'spiffe', 'dns') : undefined };
     if (way === 2 && account) return { principal: principalOf(account), dress: onlyBy('jwt') };
+    if (way === 4) return withSharedSource(user);
     return withToken(user, way % 3 === 0 ? sources.get(user)! : await tokens.session(user));
   }
 

@@ -5,28 +5,13 @@ import type { Call, Script } from '../history.js';
 import type { Release } from '../release.js';
 import { CLIENT_TIMES, type World } from '../world.js';
 import type { Caller } from './caller.js';
+import { METHODS } from './contracts.js';
 import type { Issuer } from './issuer.js';
 import { makeCall } from './make-call.js';
 import { BANK_URL, GATEWAY_URL, REPLICA_URLS } from './services.js';
 
-export const METHODS = [
-  'pay',
-  'balance',
-  'approve',
-  'book',
-  'transfer',
-  'settle',
-  'query',
-  'statement',
-  'events',
-  'upload',
-  'notify',
-  'withdraw',
-  'relay',
-];
-
 /** As whom one call goes, and how a stub is made to call so. */
-export interface Guise extends Pick<Call, 'principal' | 'fallback' | 'via' | 'doomed'> {
+export interface Guise extends Pick<Call, 'principal' | 'fallback' | 'via' | 'doomed' | 'sharesSource'> {
   dress?(stub: object): object;
 }
 

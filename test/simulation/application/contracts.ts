@@ -4,7 +4,24 @@ import type { Receipt } from '../history.js';
 
 export type Contracts = ReturnType<typeof defineContracts>;
 
+export const METHODS = [
+  'pay',
+  'balance',
+  'approve',
+  'book',
+  'transfer',
+  'settle',
+  'query',
+  'statement',
+  'events',
+  'upload',
+  'notify',
+  'withdraw',
+  'relay',
+];
+
 export const ONCE_METHODS = ['transfer', 'settle'];
+export const UNITS_OF_WORK = ['book', 'statement'];
 
 /** The one error that the methods throw. */
 export class Declined extends Error {
@@ -37,6 +54,7 @@ export function defineContracts({ defineContract, callbackOf, streamOf }: Librar
     transfer: once,
     /** Where the replicas share a database, it is `transactional`. */
     settle: once,
+    /** Its stream is one unit of work. */
     statement: { args: [id], stream: item },
     events: { args: [id, z.number()], stream: item, ...(!isOld && { resume }) },
     upload: { ...unary, args: [id, streamOf(z.number())] },

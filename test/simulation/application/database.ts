@@ -1,14 +1,28 @@
 // A store of `once` records that the replicas share, as they would share PostgreSQL. It keeps the OnceStore interface
 // and no more: it drops each record at the first moment that it may, and any step can be slow or fail.
-import type { CurrentCall, OnceClaim, OnceFinding, OnceStore, OnceTransaction } from 'securecall';
+import {
+  currentCall,
+  type CurrentCall,
+  type OnceClaim,
+  type OnceFinding,
+  type OnceStore,
+  type OnceTransaction,
+} from 'securecall';
 import type { Run } from '../history.js';
 import { sleep, type Host } from '../machine/loop.js';
 import { Random } from '../machine/random.js';
 import type { World } from '../world.js';
 
+export const STEPS = ['claim', 'check', 'undo', 'finish', 'release', 'forget', 'maintain'] as const;
+export const TROUBLES = ['fails', 'loses its reply', 'is slow'] as const;
+
+type Step = (typeof STEPS)[number];
+
 interface Row {
   readonly claim: OnceClaim;
   readonly holder: Host;
+  /** The port from which its call came. A later connection has a higher one. */
+  readonly port: number;
   readonly inTransaction: boolean;
   keptUntil: number;
   /** The run whose writes commit with the row. */
@@ -38,18 +52,24 @@ export class Database {
   storeFor(host: Host): OnceStore {
     return {
       id: 'database',
-      now: () => host.time,
+      now: () => {
+        if (host.time >= this.sickUntil || !this.#random.chance(0.05)) return host.time;
+        this.world.history.count('now fails');
+        throw new Error('the database has told no time');
+      },
       claim: (claim) => this.#claim(host, claim),
       claimInTransaction: (claim, serving) => this.#claim(host, claim, serving),
       forget: (ids) =>
         this.#step('forget', () => ids.forEach((id) => this.#rows.get(id)?.answer && this.#rows.delete(id))),
-      maintain() {},
+      // The servers call it all the time, and it has nothing to do.
+      maintain: () => (host.time < this.sickUntil ? this.#step('maintain', () => undefined) : undefined),
     };
   }
 
   async #claim(holder: Host, claim: OnceClaim, serving?: CurrentCall): Promise<OnceTransaction | OnceFinding> {
     const keptUntil = claim.isChosenKey ? Infinity : claim.until;
-    const row: Row = { claim, holder, keptUntil, inTransaction: serving !== undefined };
+    const port = Number(currentCall().peer.split(':')[1]);
+    const row: Row = { claim, holder, port, keptUntil, inTransaction: serving !== undefined };
     // When a reply is lost, so is the holder's session.
     const lose = (error: unknown): never => {
       row.isLost = true;
@@ -58,7 +78,7 @@ export class Database {
     const finding = await this.#step('claim', () => this.#findOrInsert(row)).catch(lose);
     if (finding) return finding;
     if (serving) this.#transactions.set(serving, row);
-    const step = (name: string, effect: () => void) =>
+    const step = (name: Step, effect: () => void) =>
       this.#step(name, () => {
         if (row.isLost && row.inTransaction) throw new Error('the transaction has been rolled back');
         effect();
@@ -78,27 +98,32 @@ export class Database {
   }
 
   #findOrInsert(row: Row): OnceFinding | undefined {
-    const { id, until } = row.claim;
+    const { history } = this.world;
+    const { id, until, isChosenKey } = row.claim;
     const now = row.holder.time;
     const found = this.#rows.get(id);
     const isRunning = found && !found.answer && !found.isLost && found.holder.alive;
     const isRolledBack = found && !found.answer && !isRunning && found.inTransaction;
     if (found && (isRunning || (!isRolledBack && now < found.keptUntil))) {
       const { fingerprint } = found.claim;
+      history.countIf('first sending came after its repeat', !isChosenKey && row.port < found.port);
+      history.countIf('repeat found the answer', !isChosenKey && found.answer);
+      history.countIf('repeat waited', isRunning);
       found.keptUntil = Math.max(found.keptUntil, until);
       if (found.answer) return { state: 'answered', fingerprint, answer: found.answer };
       // Nobody else can read a row that has not been committed.
       if (isRunning) return found.inTransaction ? { state: 'running' } : { state: 'running', fingerprint };
       return { state: 'abandoned', fingerprint };
     }
+    history.countIf('claim found its record expired', found && !isRolledBack);
     if (now >= until) return { state: 'late' };
     this.#rows.set(id, row);
   }
 
-  async #step<T>(name: string, effect: () => T): Promise<T> {
+  async #step<T>(name: Step, effect: () => T): Promise<T> {
     const { loop, history } = this.world;
     const leftMs = this.sickUntil - loop.current.time;
-    const fate = leftMs > 0 ? this.#random.pick(['works', 'works', 'fails', 'loses its reply', 'is slow']) : 'works';
+    const fate = leftMs > 0 ? this.#random.pick(['works', 'works', ...TROUBLES]) : 'works';
     if (fate !== 'works') {
       loop.note(`the store's ${name} ${fate}`);
       history.count(`${name} ${fate}`);

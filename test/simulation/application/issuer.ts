@@ -36,11 +36,11 @@ export class Issuer {
     });
   }
 
-  async token(subject: string, claims = {}): Promise<string> {
+  async token(subject: string, claims = {}, audience?: string): Promise<string> {
     if (this.world.loop.current.time < this.downUntil) throw new Error('the issuer is down');
     const jti = `token-${this.issued.size}`;
     this.issued.set(jti, subject);
-    return issuerOf(subject).token(subject, { expiresInMs: this.lifetimeMs, claims: { ...claims, jti } });
+    return issuerOf(subject).token(subject, { expiresInMs: this.lifetimeMs, audience, claims: { ...claims, jti } });
   }
 
   /** The token that a web session holds. While the faults go on, it may have expired or been revoked. */
@@ -57,7 +57,8 @@ export class Issuer {
   }
 
   async #exchange(request: IncomingMessage): Promise<string> {
-    const { sub } = decodeJwt(new URLSearchParams(await text(request)).get('subject_token')!);
-    return this.token(sub!, { act: { sub: spiffeId('gateway') } });
+    const form = new URLSearchParams(await text(request));
+    const { sub } = decodeJwt(form.get('subject_token')!);
+    return this.token(sub!, { act: { sub: spiffeId('gateway') } }, form.get('audience')!);
   }
 }

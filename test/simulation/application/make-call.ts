@@ -1,9 +1,9 @@
 // Makes a scripted call on a stub, as an application would, and notes how it ended.
 import type { RemoteError } from 'securecall';
 import { Declined, type Item } from './contracts.js';
-import type { Call, Receipt } from '../history.js';
-import { sleep } from '../machine/loop.js';
-import { callerContext, type World } from '../world.js';
+import type { Call, History, Receipt, Run } from '../history.js';
+import { EPOCH, sleep } from '../machine/loop.js';
+import { appContext, type World } from '../world.js';
 
 /** Resolves to what the call threw, if it did. */
 export async function makeCall(world: World, call: Call, stub): Promise<unknown> {
@@ -22,13 +22,14 @@ export async function makeCall(world: World, call: Call, stub): Promise<unknown>
     ...(!isOld && call.detached && call.onBehalfOf && { detached: true }),
   };
   try {
-    const receipt = await callerContext.run(id, () => invoke(world, call, library.withOptions(stub, options)));
+    const receipt = await appContext.run(`call ${id}`, () => invoke(world, call, library.withOptions(stub, options)));
     history.end(call, { receipt });
   } catch (error) {
     if (error instanceof Declined) history.end(call, { receipt: error.receipt, thrown: true });
     else {
-      const { code, reason, outcome, message, stack } = error as RemoteError;
-      history.check(error instanceof library.RemoteError, 'typed errors', `call ${id} threw ${stack}`);
+      const { code, reason, outcome, message } = error as RemoteError;
+      const isTyped = error instanceof library.RemoteError;
+      if (!isTyped) history.check(false, 'typed errors', `call ${id} threw ${(error as Error).stack}`);
       history.end(call, { failure: { code, reason, outcome, message } });
     }
     return error;
@@ -38,11 +39,11 @@ export async function makeCall(world: World, call: Call, stub): Promise<unknown>
 async function invoke(world: World, call: Call, stub): Promise<Receipt> {
   const { id, method } = call;
   const checkContext = (what: string) => {
-    const context = callerContext.getStore();
+    const context = appContext.getStore();
     world.history.check(
-      context === id || call.release!.isOld,
+      context === `call ${id}` || call.release!.isOld,
       'own context',
-      `the ${what} of call ${id} ran in that of call ${context}`,
+      `the ${what} of call ${id} ran in that of ${context}`,
     );
   };
   switch (method) {
@@ -51,7 +52,13 @@ async function invoke(world: World, call: Call, stub): Promise<Receipt> {
     case 'events':
       return read(world, call, await stub.events(id, 0));
     case 'notify':
-      return stub.notify(id, () => (checkContext('callback'), id));
+      return stub.notify(id, () => {
+        checkContext('callback');
+        const { request } = call.release!.library.currentCall().metadata;
+        world.history.check(request === undefined, 'own identity', `the callback of call ${id} got a request id`);
+        world.history.count('callback got no request id');
+        return id;
+      });
     case 'upload':
       return stub.upload(id, partsOf(call, checkContext));
     default:
@@ -80,11 +87,18 @@ async function read({ history }: World, call: Call, stream: AsyncIterable<Item>)
     );
     history.check(item.position === (last?.position ?? -1) + 1, 'whole streams', `${what} after ${last?.position}`);
     history.check(!item.forbidden, 'no access after it ends', what);
-    if (last && item.run !== last.run) history.count('resumed');
+    if (last && item.run !== last.run) countResumption(history, call.runs[last.run]!, call.runs[item.run]!);
     last = item;
     // A slow reader has items waiting when its stream is cut off.
     if (call.computeMs) await sleep(10 * call.computeMs);
   }
   history.check(last?.position === call.items! - 1, 'whole streams', `call ${call.id} ended at ${last?.position}`);
   return last!;
+}
+
+function countResumption(history: History, before: Run, after: Run): void {
+  history.count('resumed');
+  history.countIf('resumed on another replica', before.host !== after.host);
+  history.countIf('resumed after a deploy', before.life.closedAt <= after.startedAt);
+  history.countIf('resumed after an expiry', before.expiresAt <= EPOCH + after.startedAt);
 }

@@ -1,6 +1,6 @@
 // The application on the servers: a bank, and a gateway that calls the bank in its caller's name.
 import type { CurrentCall, ServerOptions } from 'securecall';
-import { Declined, type Item } from './contracts.js';
+import { Declined, UNITS_OF_WORK, type Item } from './contracts.js';
 import { issuer, membersIssuer, spiffeId } from '../credentials.js';
 import type { Call, Receipt, Run } from '../history.js';
 import type { Database } from './database.js';
@@ -8,14 +8,13 @@ import type { Issuer } from './issuer.js';
 import { sleep } from '../machine/loop.js';
 import { makeCall } from './make-call.js';
 import type { ServerProcess } from '../server-process.js';
-import { callerContext, CLIENT_TIMES, PORT } from '../world.js';
+import { appContext, CLIENT_TIMES, PORT } from '../world.js';
 
 export const BANK_URL = `wss://bank.test:${PORT}`;
 export const REPLICA_URLS = [1, 2, 3].map((replica) => `wss://bank-${replica}.test:${PORT}`);
 export const GATEWAY_URL = `wss://gateway.test:${PORT}`;
 // The documented time within which an expiry ends a stream.
 const STREAM_SLACK_MS = 250;
-const POOL_SIZE = 2;
 
 export async function serveBank(
   process: ServerProcess,
@@ -23,7 +22,8 @@ export async function serveBank(
   database: Database | undefined,
 ): Promise<void> {
   const { library, contracts, isOld } = process.release;
-  const { history } = process.world;
+  const { history, random, theme } = process.world;
+  const poolSize = theme.name === 'queue' ? random.between(1, 2) : 2;
   const unary = (id: number) => serve(process, id);
   const once = (argument: number) => {
     const serving = library.currentCall();
@@ -31,6 +31,8 @@ export async function serveBank(
     const sent = history.calls[id]!.keyed?.argument ?? id;
     history.check(argument === sent, 'own identity', `call ${id} ran with the argument ${argument}`);
     const result = serve(process, id);
+    history.countIf('once method ran on release 0.2', isOld);
+    history.countIf('once method called by release 0.2', history.calls[id]!.release?.isOld);
     if (database && !isOld && serving.method === 'settle') database.write(serving, history.calls[id]!.runs.at(-1)!);
     return result;
   };
@@ -44,7 +46,8 @@ export async function serveBank(
     transfer: once,
     settle: once,
     async query(id: number) {
-      history.check(++querying <= POOL_SIZE || isOld, 'concurrency', `call ${id} ran beside ${querying - 1} others`);
+      history.check(++querying <= poolSize || isOld, 'concurrency', `call ${id} ran beside ${querying - 1} others`);
+      history.countIf('every slot taken', querying === poolSize);
       return unary(id).finally(() => querying--);
     },
     statement: (id: number) => itemsOf(process, id, 0),
@@ -66,7 +69,8 @@ export async function serveBank(
   const authorize = (_call, id: number) => sleep(history.calls[id]!.workMs).then(() => true);
   const newer = {
     book: { around: unitOfWork(process) },
-    query: { concurrency: POOL_SIZE },
+    statement: { around: unitOfWork(process) },
+    query: { concurrency: poolSize },
     settle: { transactional: database !== undefined },
   };
   const methods = { approve: { authorize }, ...(!isOld && newer) };
@@ -94,12 +98,19 @@ export async function serveGateway(process: ServerProcess, options: ServerOption
   const relay = (id: number) =>
     serve(process, id, async ({ workMs, timeoutMs, detached }, onBehalfOf) => {
       const script = { method: ['pay', 'balance', 'transfer', 'settle'][id % 4]!, workMs, timeoutMs, detached };
-      const call = world.history.begin(script, { principal: onBehalfOf.principal, onBehalfOf, release });
-      const error = await makeCall(world, call, library.currentCall().asCaller(bank));
+      const origin = { principal: onBehalfOf.principal, onBehalfOf, release };
+      const serving = library.currentCall();
+      if (!release.isOld && origin.principal.startsWith('jwt:') && world.random.chance(0.2)) {
+        const call = world.history.begin(script, { ...origin, doomed: 'its token is for another audience' });
+        void makeCall(world, call, serving.asCaller(bank, { audience: 'elsewhere' }));
+      }
+      // A stub that is made for each request shares its plans with those of other callers' requests.
+      const stub = world.random.chance(0.5) ? bank : library.withOptions(bank, { timeoutMs });
+      const error = await makeCall(world, world.history.begin(script, origin), serving.asCaller(stub));
       if (error) throw error;
     });
   const jwt = issuersOf(process).map((each) => ({ ...each, exchange }));
-  const server = await process.listen({ ...options, jwt, ...(!release.isOld && { propagate: ['request'] }) });
+  const server = await process.listen({ ...options, jwt });
   server.exportObject({ relay }, { contract: contracts.Gateway, service: true, require: [library.Delegation.YES] });
 }
 
@@ -110,10 +121,11 @@ function issuersOf({ release }: ServerProcess) {
 
 function unitOfWork({ world, host }: ServerProcess) {
   return async ({ metadata }: CurrentCall, runMethod: () => Promise<void>): Promise<void> => {
-    const { runs, workMs, commitFails } = world.history.calls[Number(metadata.call)]!;
-    await runMethod();
+    const { id, runs, workMs, commitFails } = world.history.calls[Number(metadata.call)]!;
+    await appContext.run(`unit ${id}`, runMethod);
     const run = runs.findLast((each) => each.host === host)!;
     await sleep(workMs);
+    world.history.countIf('commit failed', commitFails);
     if (commitFails) throw new Error('the commit failed');
     run.committedAt = host.time;
   };
@@ -127,6 +139,7 @@ async function serve(process: ServerProcess, id: number, task?: (call: Call, run
     const workMs = call.workMs + process.slowerByMs;
     if (workMs > 0) await sleep(workMs);
     await task?.(call, run);
+    checkContext(process, run);
     const later = process.release.library.currentCall().metadata.call;
     process.world.history.check(later === String(id), 'own context', `call ${id} went on as call ${later}`);
     if (call.throws) throw new Declined(receipt);
@@ -147,6 +160,7 @@ function itemsOf(process: ServerProcess, id: number, from: number): AsyncIterabl
     try {
       for (let position = from; position < call.items!; position++) {
         if (call.workMs > 0) await sleep(call.workMs);
+        checkContext(process, run);
         const isClosing = host.time > process.closedAt;
         const isTold = run.isOld || !isClosing || serving.draining!.aborted;
         world.history.check(isTold, 'prompt deploys', `call ${id} was not told that its server is closing`);
@@ -159,12 +173,18 @@ function itemsOf(process: ServerProcess, id: number, from: number): AsyncIterabl
   })();
 }
 
+function checkContext({ world: { history } }: ServerProcess, { call, isOld }: Run): void {
+  const unit = UNITS_OF_WORK.includes(call.method) && !isOld ? `unit ${call.id}` : undefined;
+  const context = appContext.getStore();
+  history.check(context === unit, 'own context', `call ${call.id} ran in the context of ${context}`);
+  history.countIf('ran in a unit of work', unit);
+}
+
 function begin(process: ServerProcess, id: number) {
   const serving = process.release.library.currentCall();
   const run = process.begin(id, serving);
   const { call, principal } = run;
-  const leaked = callerContext.getStore();
-  process.world.history.check(leaked === undefined, 'own context', `call ${id} ran in the context of call ${leaked}`);
+  checkContext(process, run);
   const receipt: Receipt = { id, run: call.runs.length - 1, principal };
   return { call, run, receipt, serving };
 }

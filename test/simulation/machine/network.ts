@@ -76,6 +76,13 @@ export class Network {
     socket.host.soon(() => socket.receive('reset'));
   }
 
+  /** The same, but what this end has sent is still on its way, and no end of the stream follows it. */
+  strand(socket: SimulatedSocket): void {
+    socket.isStranded = true;
+    if (socket.peer) socket.peer.muted = true;
+    socket.host.soon(() => socket.receive('reset'));
+  }
+
   /** Does to the sockets of a process that has ended what its system would. */
   abandon(host: Host, how: 'end' | 'reset' | 'silence'): void {
     if (this.listeners.get(host.address)?.host === host) this.listeners.delete(host.address);
@@ -96,7 +103,7 @@ export class Network {
 
   readonly #send = (from: SimulatedSocket, packet: Packet): void => {
     const { peer } = from;
-    if (!peer || from.muted) return;
+    if (!peer || from.muted || from.isStranded) return;
     const cut = typeof packet !== 'string' && this.random.chance(0.1) ? this.random.between(0, packet.length - 1) : 0;
     for (const piece of cut > 0 ? [packet.slice(0, cut), packet.slice(cut)] : [packet]) {
       from.heldUntil = Math.max(from.heldUntil, this.#arrival(from));

@@ -24,6 +24,9 @@ export class SimulatedSocket extends Duplex {
   heldUntil = 0;
   /** Whether all that this end sends is lost, with what is on its way. */
   muted = false;
+  /** Whether all that this end sends from now on is lost. */
+  isStranded = false;
+  beforeSend: ((bytes: Buffer) => void) | undefined;
   // Node runs a socket's events in the async context in which the socket was made.
   readonly context = new AsyncResource('SimulatedSocket');
   readonly localAddress: string;
@@ -61,7 +64,9 @@ export class SimulatedSocket extends Duplex {
   override _read(): void {}
 
   override _writev(chunks: { chunk: Buffer }[], done: () => void): void {
-    this.send(this, Buffer.concat(chunks.map(({ chunk }) => chunk)));
+    const bytes = Buffer.concat(chunks.map(({ chunk }) => chunk));
+    this.beforeSend?.(bytes);
+    this.send(this, bytes);
     done();
   }
 

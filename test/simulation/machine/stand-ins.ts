@@ -14,18 +14,30 @@ import { SimulatedSocket } from './socket.js';
 
 type Replace = (owner: object, name: PropertyKey, value: unknown) => void;
 
-/** Returns what puts everything back. */
-export function installStandIns(loop: Loop, network: Network, random: Random): () => void {
+// The stand-ins stay from one seed to the next, since V8 throws its optimised code away when a global is replaced.
+let loop: Loop;
+let network: Network;
+let random: Random;
+
+/** Points the stand-ins at one simulation. */
+export function runOn(machine: { loop: Loop; network: Network; random: Random }): void {
+  ({ loop, network, random } = machine);
+}
+
+/** Returns what puts everything back. `runOn` must follow before any other code runs. */
+export function installStandIns(): () => void {
   const undo: (() => unknown)[] = [];
   const replace: Replace = (owner, name, value) => {
     const before = Object.getOwnPropertyDescriptor(owner, name);
     Object.defineProperty(owner, name, { value, configurable: true, writable: true, enumerable: before?.enumerable });
     undo.push(() => (before ? Object.defineProperty(owner, name, before) : Reflect.deleteProperty(owner, name)));
   };
-  replace(Math, 'random', random.fraction);
-  replaceTime(replace, loop);
-  replaceNetwork(replace, network);
-  replaceThreadPool(replace, loop, random);
+  replace(Math, 'random', () => random.fraction());
+  // Vitest asks for long stacks, and a simulation makes many errors.
+  replace(Error, 'stackTraceLimit', 5);
+  replaceTime(replace);
+  replaceNetwork(replace);
+  replaceThreadPool(replace);
   syncBuiltinESMExports();
   return () => {
     for (const task of undo) task();
@@ -49,7 +61,7 @@ class Timer {
   }
 }
 
-function replaceTime(replace: Replace, loop: Loop): void {
+function replaceTime(replace: Replace): void {
   const clearRealTimeout = clearTimeout;
   replace(Date, 'now', () => EPOCH + loop.current.time);
   replace(performance, 'now', () => loop.current.time);
@@ -77,7 +89,7 @@ function certificateIn(secureContext: tls.SecureContext): X509Certificate | unde
   return certificates.get(secureContext);
 }
 
-function replaceNetwork(replace: Replace, network: Network): void {
+function replaceNetwork(replace: Replace): void {
   const { request } = http;
   replace(dns, 'lookup', (name: string, _options, done) => {
     const answer = AsyncResource.bind(done);
@@ -103,7 +115,7 @@ function replaceNetwork(replace: Replace, network: Network): void {
 }
 
 /** Signatures are real. They are computed at once, and handed over after a seeded delay. All keys are Ed25519. */
-function replaceThreadPool(replace: Replace, loop: Loop, random: Random): void {
+function replaceThreadPool(replace: Replace): void {
   const later = (result: unknown) =>
     new Promise((resolve) => loop.current.at(loop.current.time + random.between(0, 4), () => resolve(result)));
   replace(crypto.subtle, 'sign', (_algorithm, key, data) => later(sign(null, data, KeyObject.from(key))));
