@@ -95,7 +95,7 @@ export interface SendFailure {
   readonly renegotiated: boolean;
   /** The connection still takes calls. */
   readonly connected: boolean;
-  /** Another replica is left to try, and the retry budget of the service or name is not empty. */
+  /** Another replica is left to try, and the call has the time and the retry budget for that. */
   readonly canFailOver: boolean;
 }
 

@@ -6,6 +6,7 @@ import { remember } from '../../support/remember.js';
 import { labelOf } from '../../transport/endpoint.js';
 import type { Failure } from '../../wire/failure.js';
 import { isReplicasOwn } from './after-failure.js';
+import { RetryBudget } from './retry-budget.js';
 
 /** What the balancer needs to know of a connection. */
 export interface ReplicaConnection {
@@ -25,10 +26,17 @@ export function firstTurn(): number {
   return Math.floor(Math.random() * 1024);
 }
 
+/**
+ * Stands for whom a call is made as. A user's own arguments can make calls slow or fail, so what only one user has seen
+ * of a replica steers only that user's calls.
+ */
+export type User = symbol;
+
 /** One sending of a call. Times are on the clock's `elapsed` scale. */
 export interface Sending {
   readonly balancer: Balancer;
   readonly load: MethodLoad;
+  readonly user: User;
   readonly connection: ReplicaConnection;
   readonly sentAt: number;
   readonly deadline: number;
@@ -46,10 +54,6 @@ const SLOWER_FACTOR = 2;
 const SLOWER_MARGIN_MS = 2;
 // A slow replica gets a call after this multiple of its own answering time, so that its recovery is noticed.
 const RETEST_FACTOR = 20;
-// This share of calls may be retried. It exceeds the third that one broken replica of three needs, and is less than
-// half.
-const RETRIES_PER_CALL = 0.4;
-const SPARE_RETRIES = 5;
 const MAX_TIMED_METHODS = 256;
 
 /** How much a replica is to be avoided. A call takes a replica of the lowest rank that there is. */
@@ -65,6 +69,8 @@ export class ReplicaHealth {
   isRefusing = false;
   /** The timeouts and refusals since the replica's last answer. */
   faults = 0;
+  /** The user who has met all of those faults, if it was only one. */
+  onlyWitness: User | undefined;
   answeredAt = -Infinity;
   firstFaultAt = -Infinity;
   lastFaultAt = -Infinity;
@@ -73,10 +79,11 @@ export class ReplicaHealth {
   restsUntil = 0;
   #isSilent = false;
 
-  rank(now: number): number {
+  rank(now: number, user: User): number {
     if (this.#isSilent) return Rank.SILENT;
     // After its rest, the replica gets one call at a time until it answers.
-    if (this.rests > 0 && (now < this.restsUntil || this.inFlight > 0)) return Rank.SET_ASIDE;
+    const isResting = this.rests > 0 && (now < this.restsUntil || this.inFlight > 0);
+    if (isResting && (this.onlyWitness ?? user) === user) return Rank.SET_ASIDE;
     return this.isNotReady ? Rank.NOT_READY : Rank.GOOD;
   }
 
@@ -107,6 +114,9 @@ export class MethodLoad {
   longestMs = NaN;
   #lastMs = NaN;
   #beforeLastMs = NaN;
+  #lastUser: User | undefined;
+  /** How many of the latest times are of that user's calls. */
+  #timesOfLastUser = 0;
 
   constructor(
     readonly health: ReplicaHealth,
@@ -114,7 +124,9 @@ export class MethodLoad {
   ) {}
 
   /** Until there are three times, `shortestMs` is NaN, so every comparison with it is false. */
-  took(ms: number): void {
+  took(ms: number, user: User): void {
+    this.#timesOfLastUser = user === this.#lastUser ? this.#timesOfLastUser + 1 : 1;
+    this.#lastUser = user;
     this.shortestMs = Math.min(ms, this.#lastMs, this.#beforeLastMs);
     this.longestMs = Math.max(ms, this.#lastMs || 0, this.#beforeLastMs || 0);
     this.#beforeLastMs = this.#lastMs;
@@ -122,8 +134,9 @@ export class MethodLoad {
   }
 
   /** The calls that a new call would join, weighted by how much slower this replica is than the other. */
-  busynessBeside(other: MethodLoad, now: number): number {
-    const isSlower = isMuchLonger(this.shortestMs, other.shortestMs);
+  busynessBeside(other: MethodLoad, now: number, user: User): number {
+    const isOfOneOtherUser = this.#timesOfLastUser >= 3 && user !== this.#lastUser;
+    const isSlower = !isOfOneOtherUser && isMuchLonger(this.shortestMs, other.shortestMs);
     const isRecent = now - this.lastSentAt < Math.min(RETEST_FACTOR * this.shortestMs, LONGEST_REST_MS);
     const weight = isSlower && isRecent ? this.shortestMs / (other.shortestMs + SLOWER_MARGIN_MS / SLOWER_FACTOR) : 1;
     return (this.health.inFlight + 1) * weight;
@@ -132,29 +145,6 @@ export class MethodLoad {
 
 function isMuchLonger(ms: number, thanMs: number): boolean {
   return ms > SLOWER_FACTOR * thanMs + SLOWER_MARGIN_MS;
-}
-
-/** Bounds the calls that go on to another replica after a refusal, so that retries cannot multiply an outage. */
-export class RetryBudget {
-  #retries = SPARE_RETRIES;
-  #openCalls = 0;
-
-  get hasRetry(): boolean {
-    return this.#retries >= 1;
-  }
-
-  /** Each call earns part of a retry, but no more is saved up than the calls under way could use. */
-  callBegan(): void {
-    this.#retries = Math.min(this.#retries + RETRIES_PER_CALL, SPARE_RETRIES + ++this.#openCalls);
-  }
-
-  callEnded(): void {
-    this.#openCalls--;
-  }
-
-  spend(): void {
-    this.#retries--;
-  }
 }
 
 /** Spreads all of a client's calls to one service, or to one name, over its replicas. */
@@ -186,14 +176,14 @@ export class Balancer {
    * Gives the index of the less busy of two replicas: the replica whose turn it is, and another at random. Gives -1 if
    * no replica is left.
    */
-  pick(loads: readonly MethodLoad[], cursor: Cursor, isLeftOut?: (index: number) => boolean): number {
+  pick(loads: readonly MethodLoad[], cursor: Cursor, user: User, isLeftOut?: (index: number) => boolean): number {
     const now = this.clock.elapsed();
     const count = loads.length;
     let inTurn = -1;
     let rank = Infinity;
     for (let step = 1; step <= count && rank > Rank.GOOD; step++) {
       const index = (cursor.turn + step) % count;
-      const own = isLeftOut?.(index) ? Infinity : loads[index]!.health.rank(now);
+      const own = isLeftOut?.(index) ? Infinity : loads[index]!.health.rank(now, user);
       if (own >= rank) continue;
       inTurn = index;
       rank = own;
@@ -207,28 +197,29 @@ export class Balancer {
       const rival = loads[index]!;
       const { health } = rival;
       // A replica that is down or refusing has no calls in flight, which must not make it attract more.
-      if (!health.connection?.usable || health.isRefusing || health.rank(now) > rank || isLeftOut?.(index)) continue;
+      if (!health.connection?.usable || health.isRefusing || health.rank(now, user) > rank || isLeftOut?.(index))
+        continue;
       const first = loads[inTurn]!;
-      return rival.busynessBeside(first, now) < first.busynessBeside(rival, now) ? index : inTurn;
+      return rival.busynessBeside(first, now, user) < first.busynessBeside(rival, now, user) ? index : inTurn;
     }
     return inTurn;
   }
 
-  sent(load: MethodLoad, connection: ReplicaConnection, deadline: number): Sending {
+  sent(load: MethodLoad, user: User, connection: ReplicaConnection, deadline: number): Sending {
     const sentAt = (load.lastSentAt = this.clock.elapsed());
     load.health.connection = connection;
     load.health.inFlight++;
-    return { balancer: this, load, connection, sentAt, deadline };
+    return { balancer: this, load, user, connection, sentAt, deadline };
   }
 
   /** `failure` is absent if the call succeeded. What a caller alone can bring about is not held against the replica. */
   ended(sending: Sending, failure: Failure | undefined): void {
-    const { load, sentAt, deadline } = sending;
+    const { load, user, sentAt, deadline } = sending;
     const { health } = load;
     const now = this.clock.elapsed();
     health.inFlight--;
     if (!failure || failure.outcome === 'ran') {
-      if (!failure) load.took(now - sentAt);
+      if (!failure) load.took(now - sentAt, user);
       health.answeredAt = now;
       health.isRefusing = false;
       health.faults = health.rests = 0;
@@ -237,7 +228,7 @@ export class Balancer {
       const mayHang = health.answeredAt <= sentAt && (hadTime || now - sentAt >= SILENT_AFTER_MS);
       if (mayHang) health.avoidUntil(() => sending.connection.ping());
       if (!hadTime) return;
-      load.took(now - sentAt);
+      load.took(now - sentAt, user);
       this.#noteFault(sending, now);
     } else if (isReplicasOwn(failure) || failure.code === 'NO_SUCH_OBJECT') {
       const { reason } = failure;
@@ -247,12 +238,22 @@ export class Balancer {
     }
   }
 
+  /**
+   * Whether a refused call has the time to try another replica. A call that has waited in vain may wait there too, and
+   * running out of time on the way would turn a plain `not-run` into `unknown`.
+   */
+  hasTimeToFailOver({ load, sentAt, deadline }: Sending): boolean {
+    const now = this.clock.elapsed();
+    return deadline - now >= now - sentAt || this.#isEnoughElsewhere(load, deadline - now);
+  }
+
   /** Whether another replica answers this method well within this time. */
   #isEnoughElsewhere({ health, method }: MethodLoad, ms: number): boolean {
     return this.#others(health).some(({ methods }) => isMuchLonger(ms, methods.get(method)?.longestMs ?? Infinity));
   }
 
-  #noteFault({ load: { health }, sentAt }: Sending, now: number): void {
+  #noteFault({ load: { health }, user, sentAt }: Sending, now: number): void {
+    health.onlyWitness = health.faults === 0 || health.onlyWitness === user ? user : undefined;
     // Calls that fail together count once, and not at all if the replica has answered meanwhile.
     if (sentAt < health.lastFaultAt || sentAt < health.answeredAt) return;
     if (health.faults++ === 0) health.firstFaultAt = now;

@@ -9,7 +9,7 @@ import { remember } from '../../support/remember.js';
 import type { OnceKey } from '../../wire/once-key.js';
 import type { Pool } from '../connections/pool.js';
 import type { Settings } from '../options.js';
-import { Balancer, firstTurn, type Cursor, type MethodLoad } from './balancer.js';
+import { Balancer, firstTurn, type Cursor, type MethodLoad, type User } from './balancer.js';
 import type { FallbackWarnings } from './fallback-warning.js';
 import type { CachedPlan, Candidate, Plan, Planner, ReplicaHints } from './plan.js';
 import { SendOrder } from './send-order.js';
@@ -75,6 +75,8 @@ export class Route implements Cursor {
   balancer: Balancer | undefined;
   /** The request for a service's hints that the route's calls are waiting for. */
   learning: Promise<void> | undefined;
+  /** Whether a call that went on to another replica was refused there too, and no call has succeeded since. */
+  retriedInVain = false;
   #references: readonly Reference[] | undefined;
   #replicas: readonly Replica[] = [];
   #loads: readonly MethodLoad[] = [];
@@ -84,6 +86,7 @@ export class Route implements Cursor {
     readonly method: string,
     readonly ambient: ConstraintSet,
     readonly order: SendOrder,
+    readonly user: User,
   ) {}
 
   /** Gives a `Replica` for each of the target's references. */
@@ -103,7 +106,7 @@ export class Route implements Cursor {
   /** The replica that a new call tries first. */
   firstReplica(stub: StubState, routing: Routing): Replica {
     const replicas = this.replicas(stub, routing);
-    return replicas[this.balancer?.pick(this.#loads, this) ?? 0]!;
+    return replicas[this.balancer?.pick(this.#loads, this, this.user) ?? 0]!;
   }
 
   /** The replica that a call tries next, if any is not left out. */
@@ -111,7 +114,9 @@ export class Route implements Cursor {
     const { balancer } = this;
     const replicas = this.#replicas;
     if (!balancer) return replicas.find((replica) => !isLeftOut(replica));
-    return replicas[balancer.pick(this.#loads, balancer.retryCursor, (index) => isLeftOut(replicas[index]!))];
+    return replicas[
+      balancer.pick(this.#loads, balancer.retryCursor, this.user, (index) => isLeftOut(replicas[index]!))
+    ];
   }
 }
 
@@ -131,8 +136,17 @@ interface Routes {
 }
 
 const MAX_ROUTES = 512;
+const SELF: User = Symbol();
+const users = new WeakMap<object, User>();
 
-export function routeOf({ cache }: StubState, method: string, scope: Ambient | undefined): Route {
+/** A balancer outlives a user's token or login, so the balancer is given a symbol instead. */
+function userOf({ as }: StubState['terms']): User {
+  if (as === 'self') return SELF;
+  if (!users.has(as)) users.set(as, Symbol());
+  return users.get(as)!;
+}
+
+export function routeOf({ cache, terms }: StubState, method: string, scope: Ambient | undefined): Route {
   const routes = (cache.routes ??= { byScope: new Map(), order: new SendOrder(), size: 0 }) as Routes;
   const { byScope, order } = routes;
   const key = scope?.key ?? '';
@@ -142,7 +156,7 @@ export function routeOf({ cache }: StubState, method: string, scope: Ambient | u
     byScope.clear();
     routes.size = 1;
   }
-  const route = new Route(method, scope?.key ? scope.constraints : NO_CONSTRAINTS, order);
+  const route = new Route(method, scope?.key ? scope.constraints : NO_CONSTRAINTS, order, userOf(terms));
   byScope.set(key, (byScope.get(key) ?? new Map<string, Route>()).set(method, route));
   return route;
 }

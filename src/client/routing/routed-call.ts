@@ -9,11 +9,12 @@ import { backoffMs } from '../../support/backoff.js';
 import { errorOf, failureOf, type Failure } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
 import { CLIENT_CLOSED } from '../connections/connection.js';
-import { afterFailure, refusesCredential, type Decision } from './after-failure.js';
+import { afterFailure, isReplicasOwn, refusesCredential, type Decision } from './after-failure.js';
 import { AttemptHistory, type AttemptFailure } from './attempt-history.js';
-import type { RetryBudget, Sending } from './balancer.js';
+import type { Sending } from './balancer.js';
 import { CallKey } from './call-key.js';
 import { Picker } from './picker.js';
+import type { RetryBudget } from './retry-budget.js';
 import { routeOf, type ReadySubchannel, type Replica, type Route, type Routing } from './route.js';
 import type { Place } from './send-order.js';
 import { discardCredential, isUsable } from './subchannel.js';
@@ -203,6 +204,7 @@ export class RoutedCall extends OutgoingCall {
   override succeeded(result: unknown): void {
     this.#keepSubchannel();
     this.#endSending(undefined);
+    this.#route.retriedInVain = false;
     this.#leaveBudget();
     super.succeeded(result);
   }
@@ -214,6 +216,7 @@ export class RoutedCall extends OutgoingCall {
 
   override failed(failure: Failure, thrown?: unknown): void {
     const ready = this.#ready!;
+    const hasTime = this.#sending?.balancer.hasTimeToFailOver(this.#sending) ?? true;
     this.#endSending(failure);
     if (failure.outcome === 'ran') this.#keepSubchannel();
     if (failure.outcome === 'unknown') this.mayHaveRun = true;
@@ -225,7 +228,9 @@ export class RoutedCall extends OutgoingCall {
       if (!(error instanceof RemoteError)) throw error;
       return this.reject(failureOf(error, failure.outcome));
     }
-    const canFailOver = this.#budget?.hasRetry === true && this.#picker.hasReplicaBeside(this.#replica!);
+    if (this.#history.spent['fail-over'] && isReplicasOwn(failure)) this.#route.retriedInVain = true;
+    const hasRetry = this.#budget?.hasRetry(this.#route.retriedInVain) === true;
+    const canFailOver = hasTime && hasRetry && this.#picker.hasReplicaBeside(this.#replica!);
     const dropsKey = this.#key?.failed(failure, ready.subchannel.connection, this.#replica!);
     const facts = { canFailOver, keyed: this.#key?.canRepeat };
     const failed: AttemptFailure = dropsKey
@@ -327,9 +332,10 @@ export class RoutedCall extends OutgoingCall {
     ready.subchannel.login.use(1);
     this.observer?.headedFor(ready.candidate.endpoint);
     this.credential = ready.candidate.credential;
+    const { balancer, user } = this.#route;
     // The balancer ignores a probe, since a replica that can tell its hints may still serve calls badly.
     if (replica.load && !this.stub.target.isProbe)
-      this.#sending = this.#route.balancer?.sent(replica.load, ready.subchannel.connection, this.deadline);
+      this.#sending = balancer?.sent(replica.load, user, ready.subchannel.connection, this.deadline);
     this.#replica = replica;
     this.#ready = ready;
   }

@@ -1,6 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { Balancer } from '../../../src/client/routing/balancer.js';
 
+const USER = Symbol();
 const TIMEOUT = { code: 'DEADLINE_EXCEEDED', outcome: 'unknown' };
 const OVERLOADED = { code: 'UNAVAILABLE', reason: 'overloaded', outcome: 'not-run' };
 const AUDIT_FAILED = { code: 'UNAVAILABLE', reason: 'audit-failed', outcome: 'not-run' };
@@ -12,7 +13,7 @@ function replicas(count) {
   const references = Array.from({ length: count }, (_, at) => ({ object: 'o', endpoints: [{ url: `wss://${at}` }] }));
   const loads = balancer.track(references).map((health) => health.loadOf('work'));
   const connection = { usable: true, serverIsReady: true, ping: () => Promise.resolve() };
-  const begin = (at, timeoutMs) => balancer.sent(loads[at], connection, time.now + timeoutMs);
+  const begin = (at, timeoutMs) => balancer.sent(loads[at], USER, connection, time.now + timeoutMs);
   async function call(at, failure = undefined, ms = 10) {
     const sending = begin(at, ms);
     time.now += ms;
@@ -24,7 +25,7 @@ function replicas(count) {
     for (let round = 0; round < 3; round++)
       for (const at of loads.keys()) await (failing.includes(at) ? call(at, failure, ms) : call(at));
   }
-  const setAside = () => [...loads.keys()].filter((at) => loads[at].health.rank(time.now) > 0);
+  const setAside = () => [...loads.keys()].filter((at) => loads[at].health.rank(time.now, USER) > 0);
   return { time, balancer, loads, begin, call, rounds, setAside };
 }
 

@@ -173,6 +173,79 @@ describe('a replica that refuses', () => {
   });
 });
 
+describe('what one user alone meets at a replica', () => {
+  const user = async (stub, name) => withOptions(stub, { token: await issuer.token(name) });
+
+  it.each([
+    ['slow answers', 300],
+    ['timeouts', 1000],
+  ])('moves only the calls of that user, until a second meets it too: %s', async (_, ms) => {
+    const { stub, replicas, clock } = await threeReplicas({ client: { timeoutMs: 1000 } });
+    const [bob, carol, dave] = await Promise.all(['bob', 'carol', 'dave'].map((name) => user(stub, name)));
+    for (const each of [bob, carol, dave]) await shares(each, 3);
+    let slowCalls = 0;
+    replicas[0].work = () => (slowCalls++, clock.advance(ms).then(() => 'a'));
+    // After a timeout, the replica is avoided until it has answered a ping.
+    await expect.poll(async () => (await shares(bob, 12), slowCalls), { interval: 1 }).toBe(3);
+    await shares(bob, 12);
+    expect(slowCalls).toBe(3);
+    await expect.poll(async () => (await shares(carol, 12), slowCalls), { interval: 1 }).toBe(4);
+    await shares(dave, 12);
+    expect(slowCalls).toBe(4);
+  });
+
+  it('leaves the others their retries, even if every replica refuses that user', async () => {
+    const { stub, replicas } = await threeReplicas();
+    const [bob, carol] = [await user(stub, 'bob'), await user(stub, 'carol')];
+    replicas[0].fault = 'authorize';
+    for (let round = 0; round < 30; round++) {
+      for (const _ of [1, 2, 3]) expect(await settled(bob.work('breaks authorize'))).toBe('UNAVAILABLE');
+      expect(await carol.work()).toMatch(/^[bc]$/);
+    }
+  });
+});
+
+describe('a call that is turned away shortly before its deadline', () => {
+  /** The servers have the client's clock, and one slot each. Makes a call that waits for the slot of a full replica. */
+  async function lateRefusal({ full, usualMs }) {
+    const clock = fakeClock();
+    const { stub, replicas, client } = await threeReplicas({
+      warm: false,
+      server: { clock, concurrency: 1 },
+      client: { clock, timeoutMs: 1000 },
+    });
+    for (const replica of replicas) replica.work = () => clock.advance(usualMs).then(() => replica.label);
+    await shares(stub, 9);
+    const done = gate();
+    const other = await startClient('bob', { clock: fakeClock() });
+    for (const replica of replicas.slice(0, full)) {
+      const arrived = gate();
+      replica.work = () => (arrived.open(), done.opened);
+      void settled(other.service(replica.url, 'Work').work());
+      await arrived.opened;
+    }
+    const total = (count) => replicas.reduce((sum, { server }) => sum + (server.stats()[count] ?? 0), 0);
+    let call;
+    while (total('queuedCalls') === 0) {
+      call = stub.work().catch((error) => error);
+      await expect.poll(() => client.stats().calls === total('queuedCalls'), { interval: 1 }).toBe(true);
+    }
+    await clock.advance(950);
+    const end = await call;
+    done.open();
+    return { end, shedCalls: total('shedCalls') };
+  }
+
+  it('goes on to a replica that is quick enough', async () => {
+    expect(await lateRefusal({ full: 1, usualMs: 0 })).toEqual({ end: expect.stringMatching(/^[bc]$/), shedCalls: 1 });
+  });
+
+  it('fails as not-run if none is, rather than run out of time in another queue', async () => {
+    const { end, shedCalls } = await lateRefusal({ full: 3, usualMs: 100 });
+    expect([end, shedCalls]).toMatchObject([{ reason: 'overloaded', outcome: 'not-run' }, 1]);
+  });
+});
+
 describe('a replica that is not ready', () => {
   it('gets no calls until it is ready again', async () => {
     const { stub, replicas } = await threeReplicas();

@@ -30,7 +30,7 @@ async function freezable(port) {
 }
 
 /** A replica that answers with its label. `audited` counts the calls that reach it, and `fault` makes it refuse. */
-export async function startReplica(label, options = {}) {
+export async function startReplica(label, { concurrency, ...options } = {}) {
   const replica = { label, audited: 0, fault: undefined, work: () => label };
   const failIf = (fault) => {
     if (replica.fault === fault) throw new Error('the disk is full');
@@ -46,8 +46,13 @@ export async function startReplica(label, options = {}) {
     {
       name: 'Work',
       service: true,
+      concurrency,
       methods: { work: {}, read: { idempotent: true } },
-      authorize: () => (failIf('authorize'), replica.fault !== 'denies'),
+      authorize(_, argument) {
+        if (argument === 'breaks authorize') throw new Error('no such account');
+        failIf('authorize');
+        return replica.fault !== 'denies';
+      },
     },
   );
   return Object.assign(replica, { server, ref }, await freezable(server.port));
