@@ -11,6 +11,7 @@ import {
 import type { CallerRule } from '../constraints/token-rule.js';
 import type { PolicyRules } from '../negotiation/policy-source.js';
 import { dependsOnTime } from '../negotiation/requirements.js';
+import { isFirstTime } from '../support/remember.js';
 import type { Refusal } from '../wire/failure.js';
 import { compileAllow, compileDeny, compileLacking, type Allow, type Caller } from './allow.js';
 import { referenceRule, type ReferenceRule, type References } from './reference-rule.js';
@@ -125,7 +126,7 @@ export function combine(declared: Declared, entries: readonly PolicyRules[]): Ru
 export function distinct(set: ConstraintSet): ConstraintSet {
   const firstOfEach = (list: readonly Sourced[]): Sourced[] => {
     const seen = new Set<string>();
-    return list.filter(({ constraint }) => seen.size < seen.add(JSON.stringify(constraint)).size);
+    return list.filter(({ constraint }) => isFirstTime(seen, JSON.stringify(constraint), Infinity));
   };
   return { require: firstOfEach(set.require), prefer: firstOfEach(set.prefer) };
 }

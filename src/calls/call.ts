@@ -1,8 +1,10 @@
+import type { Login } from '../access/login.js';
 import type { RemoteError } from '../errors.js';
 import type { Contract } from '../exports/contract.js';
 import type { Inherited } from '../exports/inherited.js';
 import type { Refusal } from '../wire/failure.js';
 import type { ValueSettings } from '../wire/values/settings.js';
+import type { RequestKey } from './answer-keeper.js';
 import type { CallObserver } from './observer.js';
 import type { Report } from './thrown.js';
 
@@ -57,4 +59,32 @@ export interface Call {
   keeps?(source: object): boolean;
   /** Runs the application's code in the call's async context. */
   run<T>(task: () => T): T;
+}
+
+/** All that is read of a call before it is admitted. */
+export interface CallRequest {
+  readonly id: number;
+  readonly login: Login | undefined;
+  readonly object: string;
+  readonly method: string;
+  /** The deadline is on the clock's `elapsed` scale. */
+  readonly deadline: number;
+  readonly metadata: Readonly<Record<string, string>> | undefined;
+  /** Whether an earlier sending of the call may have run. */
+  readonly isRepeat: boolean;
+  readonly onceKey?: RequestKey | undefined;
+  /** Whether the caller reopens the result's stream after a cut. */
+  readonly resumes?: boolean;
+}
+
+/** A result in its carrier's form. */
+export interface EncodedResult {
+  /** The streams and references in the result. */
+  readonly attachments: readonly object[] | undefined;
+}
+
+/** A call's place in a scheduler's queue, or the slots that it runs in. */
+export interface Scheduled {
+  readonly isWaiting: boolean;
+  leave(): void;
 }

@@ -13,8 +13,9 @@ import { printable } from '../support/text.js';
 import { failureOf, INTERNAL_ERROR, type Refusal } from '../wire/failure.js';
 import { malformed } from '../wire/problems.js';
 import { NOT_ONCE, type AnswerKeeper, type RequestKey } from './answer-keeper.js';
+import type { CallRequest } from './call.js';
 import type { Gate } from './gate.js';
-import { IncomingCall, type CallRequest, type Responder } from './incoming-call.js';
+import { IncomingCall, type Responder } from './incoming-call.js';
 import { runMethod } from './run-method.js';
 
 /** A carrier, as a scheduler sees it. */

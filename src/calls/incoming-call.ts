@@ -20,35 +20,13 @@ import {
 } from '../wire/failure.js';
 import type { Payload } from '../wire/values/payload.js';
 import type { ValueSettings } from '../wire/values/settings.js';
-import type { KeptAnswer, AnswerKeeper, RequestKey } from './answer-keeper.js';
-import type { Attachment, Call, StreamEnds } from './call.js';
+import type { KeptAnswer, AnswerKeeper } from './answer-keeper.js';
+import type { Attachment, Call, CallRequest, EncodedResult, Scheduled, StreamEnds } from './call.js';
 import { CallView } from './current-call.js';
 import type { Gate, Watched } from './gate.js';
 import type { CallObserver } from './observer.js';
 import type { Metadata, ParentCall, CallScope } from './scope.js';
 import { isRefusal, report, type Report } from './thrown.js';
-
-/** All that is read of a call before it is admitted. */
-export interface CallRequest {
-  readonly id: number;
-  readonly login: Login | undefined;
-  readonly object: string;
-  readonly method: string;
-  /** The deadline is on the clock's `elapsed` scale. */
-  readonly deadline: number;
-  readonly metadata: Readonly<Record<string, string>> | undefined;
-  /** Whether an earlier sending of the call may have run. */
-  readonly isRepeat: boolean;
-  readonly onceKey?: RequestKey | undefined;
-  /** Whether the caller reopens the result's stream after a cut. */
-  readonly resumes?: boolean;
-}
-
-/** A result in its carrier's form. */
-export interface EncodedResult {
-  /** The streams and references in the result. */
-  readonly attachments: readonly object[] | undefined;
-}
 
 /** Takes a call's answer back to the caller. */
 export interface Responder {
@@ -62,12 +40,6 @@ export interface Responder {
   finished(call: IncomingCall): void;
   /** Notes that arguments which took this much memory are no longer kept. */
   freed(weight: number): void;
-}
-
-/** A call's place in a scheduler's queue, or the slots that it runs in. */
-export interface Scheduled {
-  readonly isWaiting: boolean;
-  leave(): void;
 }
 
 export const DEADLINE_PASSED: Refusal = {

@@ -233,7 +233,8 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
     if (parent && !parent.isOver && !this.stub.options.detached) {
       if (parent.stopped) return this.aborted(errorOf(parent.stopped));
       if (!parent.answered) this.timeoutMs = Math.min(this.timeoutMs, parent.deadline - now);
-      (this.#parent = parent).dependents.add(this);
+      this.#parent = parent;
+      parent.dependents.add(this);
     }
     if (this.timeoutMs <= 0) return this.expire();
     this.deadline = now + this.timeoutMs;

@@ -61,7 +61,11 @@ function perform(call: IncomingCall, args: unknown[]): void {
 
 async function intercept(call: IncomingCall, args: unknown[], index: number): Promise<unknown> {
   const { runtime } = call.gate;
-  if (index === 1) (call.observer = observers.get(call.view))?.opened(call);
+  if (index === 1) {
+    // Telemetry, if any, is the first interceptor and has registered its observer by now.
+    call.observer = observers.get(call.view);
+    call.observer?.opened(call);
+  }
   const interceptor = runtime.interceptors[index];
   if (interceptor)
     return interceptor(call.view, () => dropPromise(call.inScope(() => intercept(call, args, index + 1))), args);
@@ -71,7 +75,8 @@ async function intercept(call: IncomingCall, args: unknown[], index: number): Pr
   call.context = runtime.scopes.capture();
   const returned = apply(call, args);
   const result = isThenable(returned) ? await returned : returned;
-  holdErrorsIn((call.returnedValue = result));
+  call.returnedValue = result;
+  holdErrorsIn(result);
   return result;
 }
 

@@ -2,8 +2,8 @@ import type { Around } from '../access/current-call.js';
 import { RemoteError } from '../errors.js';
 import { dropPromise } from '../support/maybe-async.js';
 import { isStream } from '../wire/values/is-stream.js';
-import type { StreamEnds } from './call.js';
-import type { EncodedResult, IncomingCall } from './incoming-call.js';
+import type { StreamEnds, EncodedResult } from './call.js';
+import type { IncomingCall } from './incoming-call.js';
 import { logThrown, markFromAround, report } from './thrown.js';
 
 interface Thrown {
@@ -59,7 +59,10 @@ export class UnitOfWork implements StreamEnds {
     let inner: Promise<void> | undefined;
     let isOpen = true;
     const run = (): Promise<void> => {
-      if (isOpen && !inner) return (inner = dropPromise(call.inScope(() => this.#enter(index + 1))));
+      if (isOpen && !inner) {
+        inner = dropPromise(call.inScope(() => this.#enter(index + 1)));
+        return inner;
+      }
       // A transaction that is tried again has lost the first run's writes, so the call must not succeed.
       const error = misused('around called run() twice or too late; a call runs at most once');
       if (isOpen) this.#fail(error);

@@ -101,7 +101,8 @@ export class StubMaker implements BaseClient, Directory {
     const target: Target = {
       references() {
         const current = locator.targets();
-        if (current !== refs) references = (refs = current).map((ref) => ref.reference);
+        if (current !== refs) references = current.map((ref) => ref.reference);
+        refs = current;
         return references;
       },
       replicaSet: JSON.stringify(['name', locator.name, refOf(via as Stub).reference.endpoints.map(({ url }) => url)]),

@@ -74,7 +74,10 @@ export function copyArguments(args: readonly unknown[], { limits }: Runtime): un
 
 function copyOf(value: unknown, depth: number, copies: Map<object, object>): unknown {
   if (typeof value !== 'object' || value === null || depth < 0) return value;
-  if (isAttachment(value)) return (holdErrors(value), value);
+  if (isAttachment(value)) {
+    holdErrors(value);
+    return value;
+  }
   if (copies.has(value)) return copies.get(value);
   const copy = (part: unknown): unknown => copyOf(part, depth - 1, copies);
   const prototype = prototypeOf(value);

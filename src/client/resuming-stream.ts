@@ -66,7 +66,10 @@ export class ResumingStream {
         this.#reading = step.catch(() => undefined);
         return step;
       },
-      return: () => (this.#close(), Promise.resolve(DONE)),
+      return: () => {
+        this.#close();
+        return Promise.resolve(DONE);
+      },
       [Symbol.asyncIterator]: () => stream,
       [DISPOSE]: () => this.#close(),
     };

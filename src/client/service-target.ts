@@ -37,7 +37,9 @@ export function serviceTarget(settings: Settings, urls: readonly Endpoint[], nam
       const current = resolver?.endpoints() ?? urls;
       if (current === endpoints) return replicas;
       const known = new Map(replicas.map((each) => [each.endpoints[0], each]));
-      return (replicas = (endpoints = current).map((at) => known.get(at) ?? { ...reference, endpoints: [at] }));
+      endpoints = current;
+      replicas = current.map((at) => known.get(at) ?? { ...reference, endpoints: [at] });
+      return replicas;
     };
   }
 

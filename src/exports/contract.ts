@@ -85,7 +85,10 @@ const settingsOf = new WeakMap<Signature, WeakMap<ValueSettings, ValueSettings>>
 export function valuesUnder(signature: Signature | undefined, plain: ValueSettings): ValueSettings {
   if (!signature) return plain;
   let known = settingsOf.get(signature);
-  if (!known) settingsOf.set(signature, (known = new WeakMap()));
+  if (!known) {
+    known = new WeakMap();
+    settingsOf.set(signature, known);
+  }
   let values = known.get(plain);
   if (!values) {
     const errors = new Map([...plain.errors, ...signature.errors]);

@@ -122,7 +122,8 @@ class LeaseKeeper {
       }
       this.#failures = 0;
     } catch (error) {
-      if (this.#failures++ === 0 && !this.#withdrawal) this.#warn('could not keep a name published; retrying', error);
+      this.#failures++;
+      if (this.#failures === 1 && !this.#withdrawal) this.#warn('could not keep a name published; retrying', error);
     }
     this.#schedule();
   }

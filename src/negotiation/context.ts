@@ -67,9 +67,10 @@ export class SecureCallContext<O extends Offer = Offer> {
   /** The preference types that the first attempt meets; under a balancer, on the endpoint that does worst. */
   getMaxPreferenceTypes(): number {
     if (this.order === 'ranked') return this.attempts[0]!.preferenceTypes;
-    const seen = new Set<number>();
-    const bestOfEach = this.attempts.filter(({ endpoint }) => !seen.has(endpoint) && seen.add(endpoint));
-    return bestOfEach.at(-1)!.preferenceTypes;
+    const bestByEndpoint = new Map<number, Attempt>();
+    for (const attempt of this.attempts)
+      if (!bestByEndpoint.has(attempt.endpoint)) bestByEndpoint.set(attempt.endpoint, attempt);
+    return [...bestByEndpoint.values()].at(-1)!.preferenceTypes;
   }
 
   /** A table for people: each offer with the preferences that it meets, or with what ruled it out. */

@@ -61,7 +61,10 @@ export function traceHeaders(headers: Readonly<Record<string, unknown>>): Set<st
   const read = new Set<string>();
   propagation.extract(ROOT_CONTEXT, headers, {
     keys: Object.keys,
-    get: (_, name) => (read.add(name.toLowerCase()), headers[name.toLowerCase()] as string | undefined),
+    get(_, name) {
+      read.add(name.toLowerCase());
+      return headers[name.toLowerCase()] as string | undefined;
+    },
   });
   return read;
 }

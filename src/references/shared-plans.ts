@@ -23,10 +23,16 @@ export function cacheFor(terms: Terms, from: { readonly terms: Terms; readonly c
   // JSON has no line break in it, so no audience can pass for a constraint.
   const key = terms.audience === undefined ? constraints : `${constraints}\n${terms.audience}`;
   let byCaller = family.get(key);
-  if (!byCaller) remember(family, key, (byCaller = new WeakMap()), MAX_VARIANTS);
+  if (!byCaller) {
+    byCaller = new WeakMap();
+    remember(family, key, byCaller, MAX_VARIANTS);
+  }
   const caller = terms.as === 'self' ? family : terms.as;
   let cache = byCaller.get(caller);
-  if (!cache) byCaller.set(caller, (cache = { routes: undefined, family, constraints }));
+  if (!cache) {
+    cache = { routes: undefined, family, constraints };
+    byCaller.set(caller, cache);
+  }
   return cache;
 }
 

@@ -1,7 +1,8 @@
 import type { Login } from '../access/login.js';
+import type { CallRequest } from '../calls/call.js';
 import { dispatch, WAITING_CALL_BYTES, type CallScheduler, type Carrier, type OnceLedger } from '../calls/dispatch.js';
 import type { Gate } from '../calls/gate.js';
-import { DEADLINE_PASSED, type CallRequest, type IncomingCall } from '../calls/incoming-call.js';
+import { DEADLINE_PASSED, type IncomingCall } from '../calls/incoming-call.js';
 import type { Report } from '../calls/thrown.js';
 import { isMetadata } from '../references/stub-state.js';
 import type { ConnectionLink } from '../streams/link.js';
@@ -141,7 +142,8 @@ export class IncomingCalls implements Carrier<CallMessage> {
     }
     this.#arguments.checkRoom(weight);
     message.detach();
-    this.#hold((call.weight = weight));
+    call.weight = weight;
+    this.#hold(weight);
   }
 
   decode(call: IncomingCall, { message }: CallMessage): unknown {
@@ -149,7 +151,8 @@ export class IncomingCalls implements Carrier<CallMessage> {
     call.weight = 0;
     message.shared = this.#arguments;
     const args = this.marshaller.open(message, call);
-    this.#hold((call.weight = message.weight));
+    call.weight = message.weight;
+    this.#hold(call.weight);
     return args;
   }
 

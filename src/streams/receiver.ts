@@ -72,7 +72,10 @@ export class StreamReceiver implements Attachment {
       // A waiting reader keeps the stream from being collected, since only the waiting loop may still refer to the
       // stream.
       next: () => new Promise((resolve, reject) => this.#read({ resolve, reject, ...{ stream } })),
-      return: () => (this.release(), Promise.resolve(DONE)),
+      return: () => {
+        this.release();
+        return Promise.resolve(DONE);
+      },
       [Symbol.asyncIterator]: () => stream,
       [DISPOSE]: () => this.release(),
     };

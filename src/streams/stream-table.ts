@@ -25,7 +25,8 @@ export class StreamTable {
 
   send(source: AsyncIterable<unknown>, call: Call): StreamSender {
     const { open } = this.#withRoom(this.#sending);
-    return new StreamSender(this.#sending, (this.#lastId = open.freeId(this.#lastId)), source, call);
+    this.#lastId = open.freeId(this.#lastId);
+    return new StreamSender(this.#sending, this.#lastId, source, call);
   }
 
   receive(id: unknown, call: Call): StreamReceiver {

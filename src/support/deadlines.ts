@@ -38,7 +38,7 @@ export class Deadlines {
     const last = list.pop()!;
     if (last === item) return;
     if (list === this.#heap) this.#settle(last, place);
-    else (list[place] = last).place = place;
+    else put(list, place, last);
   }
 
   #arm(deadline: number): void {
@@ -72,10 +72,15 @@ export class Deadlines {
         if (next + 1 < heap.length && heap[next + 1]!.deadline < heap[next]!.deadline) next++;
         if (next >= heap.length || heap[next]!.deadline >= item.deadline) break;
       }
-      (heap[place] = heap[next]!).place = place;
+      put(heap, place, heap[next]!);
       place = next;
       heap[place] = item;
     }
-    (heap[place] = item).place = place;
+    put(heap, place, item);
   }
+}
+
+function put(list: Timed[], place: number, item: Timed): void {
+  list[place] = item;
+  item.place = place;
 }

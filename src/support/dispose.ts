@@ -38,7 +38,10 @@ export function iteratorOf(source: StreamSource): AsyncIterator<unknown> {
 export async function closeSource(source: StreamSource, iterator?: AsyncIterator<unknown>): Promise<void> {
   // A Node stream is destroyed, since its iterator ignores `return` before the first item and while it waits for an
   // item.
-  guarded(() => (holdErrors(source), source.destroy?.()), ignore);
+  guarded(() => {
+    holdErrors(source);
+    return source.destroy?.();
+  }, ignore);
   try {
     await (iterator ?? iteratorOf(source)).return?.();
   } catch {

@@ -10,7 +10,9 @@ export function namesFor(written: readonly string[], tokenRules: readonly TokenR
   const patterns = written.map((text) => normalizePattern(text, 'a pattern'));
   const word = unusedWord(JSON.stringify([patterns, tokenRules]).toLowerCase());
   const names = new Map<string, string>();
-  const add = (name: string, label: string): unknown => names.has(name) || names.set(name, label);
+  const add = (name: string, label: string): void => {
+    if (!names.has(name)) names.set(name, label);
+  };
 
   // Those that stand for the most come first, and so become the examples.
   const certificate = [`spiffe://${word}.test`, `x500:CN=${word}`, `dns:${word}.test`, `email:${word}@${word}.test`];

@@ -80,7 +80,10 @@ export function joinClaims(one: Claims, other: Claims, apart = false, depth = 0)
 
 export function firstOf<T>(items: Iterable<T>, count: number): T[] {
   const first: T[] = [];
-  for (const item of items) if (first.push(item) === count) break;
+  for (const item of items) {
+    first.push(item);
+    if (first.length === count) break;
+  }
   return first;
 }
 

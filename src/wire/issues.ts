@@ -94,6 +94,7 @@ function addParts(container: object, parts: unknown[]): void {
   if (ArrayBuffer.isView(container) || parts.length >= MAX_PARTS_SEARCHED) return;
   const isCollection = Array.isArray(container) || container instanceof Map || container instanceof Set;
   for (const part of isCollection ? (container as Set<unknown>).values() : Object.values(container)) {
-    if (parts.push(part) >= MAX_PARTS_SEARCHED) return;
+    parts.push(part);
+    if (parts.length >= MAX_PARTS_SEARCHED) return;
   }
 }

@@ -38,7 +38,7 @@ export class RecentHeads<Head> {
     if (decoded.weight > MAX_WEIGHT) return;
     this.last = decoded;
     if (decoded.size > MAX_BYTES || ++this.#misses % MAX_HEADS !== 0) return;
-    if (this.#entries.unshift({ bytes: frame.slice(start, start + decoded.size), decoded }) > MAX_HEADS)
-      this.#entries.pop();
+    this.#entries.unshift({ bytes: frame.slice(start, start + decoded.size), decoded });
+    if (this.#entries.length > MAX_HEADS) this.#entries.pop();
   }
 }

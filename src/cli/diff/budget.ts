@@ -8,6 +8,7 @@ export class Budget {
   #left = MAX_STEPS;
 
   spend(steps = 1): void {
-    if ((this.#left -= steps) < 0) throw new BudgetSpent();
+    this.#left -= steps;
+    if (this.#left < 0) throw new BudgetSpent();
   }
 }

@@ -100,7 +100,9 @@ export class Learner {
 
   #entry<T>(table: Map<string, T>, key: string, make: () => T): T {
     if (!table.has(key)) {
-      if (++this.#entries > MAX_ENTRIES || (this.#characters += key.length) > MAX_CHARACTERS) throw tooManyCallers();
+      this.#entries++;
+      this.#characters += key.length;
+      if (this.#entries > MAX_ENTRIES || this.#characters > MAX_CHARACTERS) throw tooManyCallers();
       table.set(key, make());
     }
     return table.get(key)!;

@@ -112,7 +112,8 @@ export class ClientConnection implements End {
     private readonly owner: ConnectionOwner,
   ) {
     const peer = spec.endpoint.url;
-    homes.set((this.home = { ...spec.endpoint }), new WeakRef(this));
+    this.home = { ...spec.endpoint };
+    homes.set(this.home, new WeakRef(this));
     this.gate = {
       runtime,
       peer,

@@ -27,7 +27,8 @@ export class KeySeries {
       this.#endsAt = now + SERIES_LIFETIME_MS;
     } else if (this.#last?.timeoutMs === timeoutMs) return this.#last.key;
     const key = { store: this.offer.store, until: this.#until(this.#endsAt, timeoutMs), series: this.#series };
-    return (this.#last = { key, timeoutMs }).key;
+    this.#last = { key, timeoutMs };
+    return key;
   }
 
   chosenKey(key: string, now: number, timeoutMs: number): OnceKey {

@@ -31,7 +31,8 @@ export class LoginQueue {
   join(source: LoginSource): Promise<ClientLogin> {
     if (this.#waiters.size >= this.link.runtime.limits.maxCalls) return Promise.reject(this.full());
     return new Promise((resolve, reject) => {
-      if (this.#waiters.add({ source, resolve, reject }).size === 1) this.#restartTimer();
+      this.#waiters.add({ source, resolve, reject });
+      if (this.#waiters.size === 1) this.#restartTimer();
     });
   }
 

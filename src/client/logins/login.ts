@@ -80,7 +80,10 @@ export class ClientLogin implements LoginHandle {
     readonly source: LoginSource,
   ) {
     this.group = groupOf(source);
-    this.#forgetCaller = source.actsFor?.onDeparture(() => (this.open ? this.retire() : (this.group = DEPARTED)));
+    this.#forgetCaller = source.actsFor?.onDeparture(() => {
+      if (this.open) this.retire();
+      else this.group = DEPARTED;
+    });
     // A login outlasts the request that first needed it, and must not keep that request in memory.
     this.ready = table.runtime.detached(() => this.#send(false).then(() => void (this.open = !this.#retired)));
   }

@@ -52,7 +52,10 @@ export function signedGrants(clock: Clock): Grants {
         key: JSON.stringify([actingFor && numberOf(actingFor), call.terms.audience, terms]),
         actsFor: actingFor || undefined,
         refused: () => actingFor && actingFor.proof.leave?.exchangedToken?.(call.terms.audience).refused(),
-        prepare: async () => (check(), grantRequest(call, credential, actual, clock.now())),
+        async prepare() {
+          check();
+          return grantRequest(call, credential, actual, clock.now());
+        },
       };
     },
   };

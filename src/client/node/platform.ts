@@ -112,7 +112,10 @@ function contextFor(
   const contexts = postQuantum ? hybridContexts : ordinaryContexts;
   const roots = trust?.current;
   let byIdentity = contexts.get(roots ?? NOTHING);
-  if (!byIdentity) contexts.set(roots ?? NOTHING, (byIdentity = new WeakMap()));
+  if (!byIdentity) {
+    byIdentity = new WeakMap();
+    contexts.set(roots ?? NOTHING, byIdentity);
+  }
   let context = byIdentity.get(identity ?? NOTHING);
   if (!context) {
     const ca = roots && [...roots.peerCaPems];

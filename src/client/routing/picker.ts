@@ -232,7 +232,10 @@ export class Picker {
     // A host's only address may be replaced in DNS while it stays silent.
     if (!health && (!candidate.endpoint.address || pool.find(candidate))) return opening;
     opening.then(
-      () => this.#passedOver.delete((this.first = replica)),
+      () => {
+        this.first = replica;
+        this.#passedOver.delete(replica);
+      },
       (error: RemoteError) => {
         const timedOut = error.reason === 'connect-timeout' || error.reason === 'connect-deadline';
         if (timedOut) this.skipAddress(candidate, failureOf(error, 'not-run'));

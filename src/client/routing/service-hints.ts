@@ -67,7 +67,8 @@ async function ask(
     const answer = await new Promise((resolve, reject) => {
       const askNext = (): void => {
         const probe = new Probe(routing, state, DESCRIBE_METHOD, undefined, undefined);
-        if (probes.push(probe) < Math.min(target.references().length, MAX_PROBES))
+        probes.push(probe);
+        if (probes.length < Math.min(target.references().length, MAX_PROBES))
           cancelTimer = routing.settings.clock.after(ASK_ANOTHER_AFTER_MS, askNext);
         probe.start([]).then(resolve, (error: Error) => reject(probe.error ?? error));
       };

@@ -110,8 +110,10 @@ function orderChain(leaf: Facts, certificates: Facts[], name: string): Facts[] {
   while (!isRoot(top) && chain.length <= MAX_CHAIN_LENGTH) {
     const issuers = certificates.filter((other) => !chain.includes(other) && isSignedBy(top, other));
     const intermediate = issuers.find((issuer) => !isRoot(issuer));
-    if (intermediate) chain.push((top = intermediate));
-    else if (issuers.length > 0) break;
+    if (intermediate) {
+      top = intermediate;
+      chain.push(top);
+    } else if (issuers.length > 0) break;
     else return checkNoGap(chain, certificates, name);
   }
   return chain;

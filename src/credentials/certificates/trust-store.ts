@@ -73,7 +73,10 @@ export class TrustStore implements TrustedCas {
   named(peer: PeerCertificate): PeerCertificate {
     if (!this.#limitsNames) return peer;
     let named = this.#named.get(peer);
-    if (!named) this.#named.set(peer, (named = this.#narrow(peer)));
+    if (!named) {
+      named = this.#narrow(peer);
+      this.#named.set(peer, named);
+    }
     return named;
   }
 

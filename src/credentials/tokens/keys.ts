@@ -28,15 +28,20 @@ export function fixedKeys(jwks: JSONWebKeySet): KeySource {
   return {
     async keysFor({ alg, kid }, tenant) {
       let select = selectors.get(tenant);
-      if (!select)
-        selectors.set(tenant, (select = createLocalJWKSet({ keys: keys.filter((key) => serves(key, tenant)) })));
+      if (!select) {
+        select = createLocalJWKSet({ keys: keys.filter((key) => serves(key, tenant)) });
+        selectors.set(tenant, select);
+      }
       try {
         return [await select({ alg, kid })];
       } catch (error) {
         // A key that cannot be imported counts as absent, and the rest of the set still serves.
         if (!(error instanceof errors.JWKSMultipleMatchingKeys)) return [];
         const candidates: CryptoKey[] = [];
-        for await (const key of error) if (candidates.push(key) === MAX_CANDIDATES) break;
+        for await (const key of error) {
+          candidates.push(key);
+          if (candidates.length === MAX_CANDIDATES) break;
+        }
         return candidates;
       }
     },

@@ -136,7 +136,8 @@ export class Follower {
 
   #retry(why: string): void {
     if (this.#stopped) return;
-    if (this.#failures++ === 0) this.#cluster.logger.warn({ why: printable(why) }, 'lost the watch on etcd; retrying');
+    this.#failures++;
+    if (this.#failures === 1) this.#cluster.logger.warn({ why: printable(why) }, 'lost the watch on etcd; retrying');
     const restart = (): void => void this.start().catch((error) => this.#retry(messageOf(error)));
     this.#cancelRetry = systemClock.after(backoffMs(this.#failures, 50, 2000), restart);
   }

@@ -58,7 +58,8 @@ export class NodeNameRegistry implements NodeNameRegistrar {
   getLegalName(): string {
     const name = this.#policy.getLegalName();
     // A new policy may begin with the name that the old one ended on.
-    return (this.#lastGenerated = name === this.#lastGenerated ? this.#policy.getLegalName() : name);
+    this.#lastGenerated = name === this.#lastGenerated ? this.#policy.getLegalName() : name;
+    return this.#lastGenerated;
   }
 
   /** {@inheritDoc NodeNameRegistrar.register} */

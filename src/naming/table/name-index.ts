@@ -102,7 +102,8 @@ export class NameIndex implements NameStoreWatcher {
   #slotFor(name: string): Slot {
     let slot = this.#slots.get(name);
     if (!slot) {
-      this.#slots.set(name, (slot = newSlot(name)));
+      slot = newSlot(name);
+      this.#slots.set(name, slot);
       this.#register(slot);
     }
     return slot;

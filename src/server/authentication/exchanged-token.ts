@@ -50,7 +50,10 @@ function keptFresh(request: () => Promise<string>, clock: Clock): ExchangedToken
   // The wait goes by `elapsed`, so that a failure noted while the date was ahead is not kept until that date comes.
   const hasExpired = (): boolean => staleAt < Infinity && lastGood !== undefined && clock.now() >= lastGood.expiresAt;
   return {
-    get: () => (exchanged && clock.elapsed() < staleAt && !hasExpired() ? exchanged : (exchanged = exchange())),
+    get() {
+      if (!exchanged || clock.elapsed() >= staleAt || hasExpired()) exchanged = exchange();
+      return exchanged;
+    },
     refused() {
       if (staleAt === Infinity || clock.elapsed() < refusedAt + RETRY_AFTER_MS) return;
       refusedAt = staleAt = clock.elapsed();

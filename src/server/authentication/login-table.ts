@@ -169,8 +169,9 @@ export class ServerLoginTable {
     this.gate.refused(why, proved);
     if (isWanted) session.outbox.fail(Kind.LOGGED_IN, id, failureOf(why, 'not-run'));
     // An issuer's outage is not the caller's fault, and a gateway must not be cut off for its users' credentials.
-    if (why.code === 'UNAVAILABLE' || verifier.certificate || ++this.#failures < maxFailedLogins || session.ended)
-      return;
+    if (why.code === 'UNAVAILABLE' || verifier.certificate) return;
+    this.#failures++;
+    if (this.#failures < maxFailedLogins || session.ended) return;
     session.broken(overLimit('maxFailedLogins', maxFailedLogins, 'too many logins have been refused'));
   }
 

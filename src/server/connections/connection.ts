@@ -162,13 +162,14 @@ export class ServerConnection implements End, AnonymousHolder {
 
   welcome(): void {
     const { clock, limits } = this.services.runtime;
+    this.#toldReady = this.services.isReady();
     const head = {
       server: this.services.exports.serverId,
       ...namesOf(this.handshake.certificate),
       secure: this.handshake.secure,
       ...(this.handshake.postQuantum && { postQuantum: true }),
       time: clock.now(),
-      ready: (this.#toldReady = this.services.isReady()),
+      ready: this.#toldReady,
       limits: {
         maxMessageBytes: limits.maxMessageBytes,
         maxLogins: limits.maxLogins,
@@ -187,7 +188,8 @@ export class ServerConnection implements End, AnonymousHolder {
   tellReady(): void {
     const ready = this.services.isReady();
     if (!this.#wantsReady || ready === this.#toldReady) return;
-    this.session.outbox.write(Kind.READY, 0, 0, pack((this.#toldReady = ready)));
+    this.#toldReady = ready;
+    this.session.outbox.write(Kind.READY, 0, 0, pack(ready));
   }
 
   /** Asks the client to make its next calls over another connection. */

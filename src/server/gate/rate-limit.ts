@@ -21,7 +21,10 @@ export class RateLimit {
     const key = this.#keys.get(caller) || address;
     const burst = Math.max(this.perSecond, 1);
     let bucket = this.#buckets.get(key);
-    if (!bucket) remember(this.#buckets, key, (bucket = { tokens: burst, at: elapsed }), MAX_CALLERS);
+    if (!bucket) {
+      bucket = { tokens: burst, at: elapsed };
+      remember(this.#buckets, key, bucket, MAX_CALLERS);
+    }
     bucket.tokens = Math.min(burst, bucket.tokens + ((elapsed - bucket.at) * this.perSecond) / 1000);
     bucket.at = elapsed;
     if (bucket.tokens < 1) return this.#refusal;

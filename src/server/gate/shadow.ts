@@ -27,7 +27,8 @@ export class Shadow {
     const version = this.policy.current;
     let known = this.#rules.get(method);
     if (known?.version !== version) {
-      this.#rules.set(method, (known = { version, rules: combine(CODE, method.entriesIn(version)) }));
+      known = { version, rules: combine(CODE, method.entriesIn(version)) };
+      this.#rules.set(method, known);
     }
     return admit(login, { name: method.name, rules: known.rules }, now);
   }

@@ -83,7 +83,8 @@ export class BodyReader implements Attachment, Timed {
 
   readonly #take = (chunk: Buffer): void => {
     try {
-      this.#checkLength((this.#length += chunk.length));
+      this.#length += chunk.length;
+      this.#checkLength(this.#length);
       this.weigh(this.#length + CHUNK_WEIGHT * this.#chunks.length);
       this.#chunks.push(chunk);
     } catch (error) {

@@ -1,5 +1,6 @@
+import type { CallRequest } from '../../calls/call.js';
 import { WAITING_CALL_BYTES, type CallScheduler, type Carrier, type OnceLedger } from '../../calls/dispatch.js';
-import type { CallRequest, IncomingCall } from '../../calls/incoming-call.js';
+import type { IncomingCall } from '../../calls/incoming-call.js';
 import type { Report } from '../../calls/thrown.js';
 import type { ExportedMethod } from '../../exports/exported-object.js';
 import { holdErrors } from '../../support/dispose.js';
@@ -80,7 +81,9 @@ export class HttpCarrier implements Carrier<CallRequest> {
 
   send(call: IncomingCall, encoded: HttpResult): void {
     if (!encoded.attachments) return this.reply.result(encoded.line);
-    (this.connection.stream = new ResultStream(encoded.attachments[0], call, this.reply)).start();
+    const stream = new ResultStream(encoded.attachments[0], call, this.reply);
+    this.connection.stream = stream;
+    stream.start();
   }
 
   fail(_: number, report: Report): void {

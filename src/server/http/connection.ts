@@ -130,7 +130,8 @@ export class HttpConnection implements AnonymousHolder {
     if (this.#own && isSameHandshake(this.#own.handshake, handshake)) return this.#own.login;
     const { authenticator } = this.services;
     const proof = handshake.certificate ? authenticator.certificate(handshake) : authenticator.anonymous(handshake);
-    return (this.#own = { handshake, login: new Login(proof) }).login;
+    this.#own = { handshake, login: new Login(proof) };
+    return this.#own.login;
   }
 
   abortCalls(why: Refusal, tellCaller: boolean): void {

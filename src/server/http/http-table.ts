@@ -67,8 +67,10 @@ export class HttpTable implements HttpHost, Callers {
       // Node goes on parsing what it had read before the socket was destroyed.
       if (socket.destroyed) return true;
       let connection = this.#connections.get(socket);
-      if (!connection)
-        this.#connections.set(socket, (connection = new HttpConnection(this, socket, site, addressOf(request))));
+      if (!connection) {
+        connection = new HttpConnection(this, socket, site, addressOf(request));
+        this.#connections.set(socket, connection);
+      }
       void serve(new Reply(request, response, connection, expectsContinue), route, connection, this);
       return true;
     });
@@ -146,7 +148,8 @@ export class HttpTable implements HttpHost, Callers {
   /** Resolves when the calls that are running now have been answered. */
   drained(): Promise<void> {
     const busy = new Set([...this.#connections.values()].filter(({ isIdle }) => !isIdle));
-    return new Promise((done) => (busy.size === 0 ? done() : (this.#draining = { busy, done })));
+    if (busy.size === 0) return Promise.resolve();
+    return new Promise((done) => (this.#draining = { busy, done }));
   }
 
   /** Fails the calls that are left. An idle connection to a shared port is the application's, and stays. */

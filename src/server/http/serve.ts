@@ -55,7 +55,8 @@ export async function serve(
     if (token !== undefined) {
       const found = tokens.loginOf(handshake, token);
       login = isThenable(found) ? await counted(found, connection, !handshake.certificate) : found;
-      if ((lapse = login.proof.lapse(clock.now()))) throw errorOf(lapse);
+      lapse = login.proof.lapse(clock.now());
+      if (lapse) throw errorOf(lapse);
       if (connection.socket.destroyed) return;
     }
     connection.calledBy(login!.proof.caller);

@@ -37,8 +37,9 @@ export class UnreadAnswers {
   add(connection: AnswerHolder, bytes: number): void {
     if (connection.unreadBytes === 0) connection.unreadSince = this.#turns++;
     connection.unreadBytes += bytes;
+    this.#bytes += bytes;
     // One answer is bounded by maxMessageBytes, and must get through however low this limit is.
-    if ((this.#bytes += bytes) > this.maxBytes && this.#bytes > bytes) this.#makeRoom(connection);
+    if (this.#bytes > this.maxBytes && this.#bytes > bytes) this.#makeRoom(connection);
   }
 
   /** The system has taken these bytes, or the connection has closed. */

@@ -102,7 +102,8 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
 
   /** Resolves when no call holds a record. Some may have lost their connection, and nothing else waits for those. */
   idle(): Promise<void> {
-    return new Promise((done) => (this.running.size === 0 ? done() : (this.#onIdle = done)));
+    if (this.running.size === 0) return Promise.resolve();
+    return new Promise((done) => (this.#onIdle = done));
   }
 
   forget(ids: readonly string[]): void {

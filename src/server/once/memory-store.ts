@@ -70,7 +70,10 @@ class MemoryOnceStore implements OnceStore {
     records.set(id, record);
     return {
       state: 'held',
-      finish: (answer) => this.quota.add(caller, (record.answer = answer).length),
+      finish: (answer) => {
+        record.answer = answer;
+        this.quota.add(caller, answer.length);
+      },
       release: () => this.#remove(records, id, record),
     };
   }

@@ -56,6 +56,7 @@ export class Receipts {
     this.#asked = this.#waiting;
     this.#waiting = [];
     this.#silentTicks = 0;
-    this.outbox.write(Kind.CONFIRM, 0, (this.#question = (this.#question + 1) >>> 0));
+    this.#question = (this.#question + 1) >>> 0;
+    this.outbox.write(Kind.CONFIRM, 0, this.#question);
   }
 }

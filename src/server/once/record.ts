@@ -34,7 +34,10 @@ const requesters = new WeakMap<Proof, WeakMap<ExportedMethod, RequesterDigests>>
 
 export function requesterOf(proof: Proof, method: ExportedMethod): RequesterDigests {
   let byMethod = requesters.get(proof);
-  if (!byMethod) requesters.set(proof, (byMethod = new WeakMap()));
+  if (!byMethod) {
+    byMethod = new WeakMap();
+    requesters.set(proof, byMethod);
+  }
   let requester = byMethod.get(method);
   if (!requester) {
     const name = stableName(proof.caller.principals);

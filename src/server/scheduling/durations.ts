@@ -39,7 +39,10 @@ export class Durations {
       own.meanMs += GAIN * (ms - own.meanMs);
     } else remember(this.#byCaller, peer + caller, { meanMs: ms, deviationMs: 0 }, MAX_CALLERS);
     let callers = this.#callersByPeer.get(peer);
-    if (!callers) remember(this.#callersByPeer, peer, (callers = new Witnesses()), MAX_PEERS);
+    if (!callers) {
+      callers = new Witnesses();
+      remember(this.#callersByPeer, peer, callers, MAX_PEERS);
+    }
     callers.note(caller, ms);
     this.#peers.note(peer, ms);
   }

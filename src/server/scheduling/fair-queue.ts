@@ -66,7 +66,8 @@ export class FairQueue<Entry extends Queued> {
     for (const key of entry.path) {
       let subgroup = (group.subgroups ??= new Map<unknown, Group>()).get(key);
       if (!subgroup) {
-        group.subgroups.set(key, (subgroup = new Group(key)));
+        subgroup = new Group(key);
+        group.subgroups.set(key, subgroup);
         group.insert(subgroup);
       }
       group = subgroup;

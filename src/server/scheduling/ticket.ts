@@ -1,5 +1,6 @@
+import type { Scheduled } from '../../calls/call.js';
 import type { CallSource } from '../../calls/dispatch.js';
-import type { IncomingCall, Scheduled } from '../../calls/incoming-call.js';
+import type { IncomingCall } from '../../calls/incoming-call.js';
 import type { Timed } from '../../support/deadlines.js';
 import type { Group, Linked, Queued } from './fair-queue.js';
 
@@ -24,7 +25,10 @@ const keys = new WeakMap<readonly string[], string>();
 
 function keyOf(principals: readonly string[]): string {
   let key = keys.get(principals);
-  if (key === undefined) keys.set(principals, (key = JSON.stringify(principals)));
+  if (key === undefined) {
+    key = JSON.stringify(principals);
+    keys.set(principals, key);
+  }
   return key;
 }
 

@@ -75,8 +75,14 @@ function race<T>(waiting: string[], clock: Clock, signal: AbortSignal, dial: Dia
       running.add(attempt);
       cancelStagger = clock.after(STAGGER_MS, next);
       dial(waiting.shift()!, attempt.signal).then(
-        (result) => running.delete(attempt) && (stop(), resolve(result)),
-        (error: Error) => running.delete(attempt) && failed(error),
+        (result) => {
+          if (!running.delete(attempt)) return;
+          stop();
+          resolve(result);
+        },
+        (error: Error) => {
+          if (running.delete(attempt)) failed(error);
+        },
       );
     }
 

@@ -34,7 +34,8 @@ export class ArrivingBytes implements Meter {
   readonly #report = (): void => this.grew?.();
 
   readonly #add = ({ length }: Buffer): void => {
-    this.#bytes += this.#lastChunkBytes = length;
+    this.#lastChunkBytes = length;
+    this.#bytes += length;
     this.#chunks++;
   };
 

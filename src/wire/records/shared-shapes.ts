@@ -54,7 +54,8 @@ export class ReceivedShapes {
     if (message.id !== this.#shapes.length || !Array.isArray(keys) || !fitRecord(keys)) {
       throw malformed('a shape needs the next number and a list of short keys');
     }
-    if (message.id >= MAX_SHAPES || (this.#keys += keys.length) > MAX_KEYS_IN_ALL) {
+    this.#keys += keys.length;
+    if (message.id >= MAX_SHAPES || this.#keys > MAX_KEYS_IN_ALL) {
       throw malformed(`a connection has at most ${MAX_SHAPES} shapes, with ${MAX_KEYS_IN_ALL} keys in all`);
     }
     this.#shapes.push(keys);

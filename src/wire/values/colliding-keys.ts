@@ -48,7 +48,8 @@ export class KeyBudget {
   }
 
   #spend(steps: number): void {
-    if ((this.#steps -= steps) < 0) throw collidingKeys();
+    this.#steps -= steps;
+    if (this.#steps < 0) throw collidingKeys();
   }
 }
 

@@ -33,7 +33,8 @@ export function fieldsOf(sequence: Element | undefined, limit: number): Element[
   if (sequence?.tag !== Tag.SEQUENCE) throw new Error('expected a sequence');
   const fields: Element[] = [];
   for (const field of elementsIn(sequence.content)) {
-    if (fields.push(field) > limit) throw new Error('too many fields');
+    fields.push(field);
+    if (fields.length > limit) throw new Error('too many fields');
   }
   return fields;
 }

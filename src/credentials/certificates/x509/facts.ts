@@ -61,7 +61,10 @@ const signatures = new WeakMap<Facts, WeakMap<Facts, boolean>>();
 export function factsOf(certificate: X509Certificate): Facts {
   let facts = known.get(certificate);
   try {
-    if (!facts) known.set(certificate, (facts = readFacts(certificate)));
+    if (!facts) {
+      facts = readFacts(certificate);
+      known.set(certificate, facts);
+    }
   } catch (error) {
     throw new RemoteError('INVALID_CREDENTIAL', `a certificate is malformed: ${printable(messageOf(error), 200)}`, {
       reason: 'certificate-malformed',
@@ -89,7 +92,10 @@ export function namesAsIssuer(signed: Pick<Facts, 'issuer' | 'authorityKeyId'>, 
 export function isSignedBy(signed: Facts, issuer: Facts): boolean {
   if (!namesAsIssuer(signed, issuer)) return false;
   let verdicts = signatures.get(signed);
-  if (!verdicts) signatures.set(signed, (verdicts = new WeakMap()));
+  if (!verdicts) {
+    verdicts = new WeakMap();
+    signatures.set(signed, verdicts);
+  }
   if (!verdicts.has(issuer)) {
     const key = publicKeyOf(issuer);
     verdicts.set(issuer, key !== undefined && signed.certificate.verify(key));
