@@ -4,10 +4,12 @@ import { once } from 'node:events';
 import { createServer as createHttpsServer } from 'node:https';
 import { resolve } from 'node:path';
 import { build } from 'esbuild';
-import { byReference, createRegistry, currentCall, ServerMinPrincipal } from 'securecall';
+import { byReference, createRegistry, currentCall, defineContract, ServerMinPrincipal } from 'securecall';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
+import { z } from 'zod';
 import { built, install } from '../support/built.js';
 import { fakeClock } from '../support/fake-clock.js';
+import { startProxy } from '../support/faulty-proxy.js';
 import { describeWith } from '../support/programs.js';
 import { rawServer } from '../support/raw-peer.js';
 import { AT_REST, gate, id, identityOf, issuer, mirror, startClient, startServer } from '../support/world.js';
@@ -296,6 +298,61 @@ describeWith('chromium', chromiumPath, 'in Chromium', () => {
     expect(error.message).toContain('clientCertificates: false');
     expect(await callAnonymously(page, json)).toBe('no failure');
     expect((await (await startClient('alice')).stub(ref).whoami()).name).toBe(id('alice'));
+  });
+
+  it('resumes a stream after a lost connection, and at another replica when its server closes', async () => {
+    const Feed = defineContract('Feed', {
+      events: { args: [z.number()], stream: z.number(), resume: (last) => [last] },
+    });
+    const openings = [];
+    async function startReplica(name) {
+      const server = await startServer({ origins: [origin], clientCertificates: false });
+      async function* events(after) {
+        openings.push([name, after, currentCall().caller.principals[0]]);
+        yield* [after + 1, after + 2];
+        if (after < 4) await once(currentCall().signal, 'abort');
+      }
+      server.exportObject({ events }, { contract: Feed, service: true });
+      return server;
+    }
+    const [first, second] = [await startReplica('first'), await startReplica('second')];
+    const proxy = await startProxy(first);
+    const page = await openPage();
+    await page.evaluate((url) => {
+      const any = { '~standard': { version: 1, vendor: 'test', validate: (value) => ({ value }) } };
+      const Feed = sc.defineContract('Feed', { events: { args: [any], stream: any, resume: (last) => [last] } });
+      const feed = sc.createClient({ token: () => globalThis.getToken() }).service(url, Feed);
+      globalThis.thing = feed.events(0)[Symbol.asyncIterator]();
+    }, proxy.url);
+    const take = () => page.evaluate(async () => [(await thing.next()).value, (await thing.next()).value]);
+
+    expect(await take()).toEqual([1, 2]);
+    proxy.endAll('reset');
+    expect(await take()).toEqual([3, 4]);
+    proxy.target = second;
+    await first.close({ graceMs: 3_600_000 });
+    expect(await take()).toEqual([5, 6]);
+    expect(await page.evaluate(async () => (await thing.next()).done)).toBe(true);
+    const alice = issuer.principal('alice');
+    expect(openings).toEqual([
+      ['first', 0, alice],
+      ['first', 2, alice],
+      ['second', 4, alice],
+    ]);
+  });
+
+  it('gets the first answer of a `once` call whose connection is lost', async () => {
+    const server = await startServer({ origins: [origin], clientCertificates: false });
+    const proxy = await startProxy(server);
+    let runs = 0;
+    const Till = defineContract('Till', { pay: { result: z.number(), once: true } });
+    server.exportObject({ pay: () => (proxy.endAll('reset'), ++runs) }, { contract: Till, service: true });
+    const pay = (url) =>
+      sc
+        .createClient({ token: () => globalThis.getToken() })
+        .service(url, 'Till')
+        .pay();
+    expect([await (await openPage()).evaluate(pay, proxy.url), runs]).toEqual([1, 1]);
   });
 
   it('leaves a server that sends a text frame', async () => {

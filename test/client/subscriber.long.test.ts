@@ -13,7 +13,7 @@ const Feed = defineContract('Feed', {
 });
 
 it('a subscriber reads every item once, through a rolling restart and the expiry of its certificate', async () => {
-  const [refusals, openings] = [[], []];
+  const [refusals, openings, closings] = [[], [], []];
   let aheadMs = 0;
   const clock = { ...systemClock, now: () => Date.now() + aheadMs };
   async function* events(after) {
@@ -35,7 +35,10 @@ it('a subscriber reads every item once, through a rolling restart and the expiry
   async function restart(index) {
     const { port } = replicas[index];
     // The reader stands still meanwhile, so a server that waited for the stream would never close.
+    const { streams } = replicas[index].stats();
+    const startedAt = performance.now();
     await replicas[index].close({ graceMs: HOUR_MS });
+    closings.push({ streams, ms: performance.now() - startedAt });
     replicas[index] = await startReplica(port);
   }
   async function expire() {
@@ -54,4 +57,6 @@ it('a subscriber reads every item once, through a rolling restart and the expiry
   expect(expected - 1).toBe(ITEMS);
   expect(refusals).toContain('certificate-expired');
   expect(openings.length).toBeGreaterThanOrEqual(4);
+  expect(closings.filter(({ streams }) => streams > 0).length).toBeGreaterThanOrEqual(2);
+  expect(closings.filter(({ ms }) => ms >= 1000)).toEqual([]);
 });

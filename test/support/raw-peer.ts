@@ -12,9 +12,9 @@ export const SUBPROTOCOL = 'securecall.v1';
 export const Kind = {
   WELCOME: 1, LOGIN: 2, LOGGED_IN: 3, LOGOUT: 4, CALL: 5, RESULT: 6, ERROR: 7, CANCEL: 8, ITEM: 9,
   END: 10, CREDIT: 11, STOP: 12, RELEASE: 13, PING: 14, PONG: 15, GOAWAY: 16, CLOSE: 17, HELLO: 18,
-  SHAPE: 19, READY: 128,
+  SHAPE: 19, READY: 128, CONFIRM: 136, CONFIRMED: 137,
 };
-export const Flag = { TAGGED: 1, ATTACHMENTS: 2, REPEAT: 4, RECORDS: 8, SAME_HEAD: 16, SHAPES: 32 };
+export const Flag = { TAGGED: 1, ATTACHMENTS: 2, REPEAT: 4, RECORDS: 8, SAME_HEAD: 16, SHAPES: 32, RESUME: 64 };
 
 const HEADER_BYTES = 10;
 const packr = new Packr({ useRecords: false, variableMapSize: true, int64AsType: 'auto' });

@@ -1,8 +1,18 @@
 // The programs at the two ends of the conversations in test/fixtures. Changing what they send would take new frames;
 // add a conversation in a new file instead.
 import { connect } from 'node:net';
-import { byReference, createRegistry, currentCall, loadTrust, RemoteRef, withOptions } from 'securecall';
+import {
+  byReference,
+  createMemoryOnceStore,
+  createRegistry,
+  currentCall,
+  defineContract,
+  loadTrust,
+  RemoteRef,
+  withOptions,
+} from 'securecall';
 import { expect } from 'vitest';
+import { z } from 'zod';
 import { fakeClock } from '../../support/fake-clock.js';
 import { failureOf, id, pki, startClient, startServer } from '../../support/world.js';
 
@@ -30,6 +40,12 @@ const VALUES = {
 
 const ROWS = Array.from({ length: 9 }, (_, n) => ({ id: 60 + n, owner: { name: `c${n}` } }));
 
+const Till = defineContract('Till', {
+  pay: { args: [z.number()], result: z.number(), once: true },
+  events: { args: [z.number()], stream: z.number(), resume: (last) => [last] },
+  shutDown: {},
+});
+
 /** `credentials`: the issuer's public keys, and the root of the grant's signer. */
 export async function startBank({ jwks, caPem }) {
   const server = await startServer({
@@ -39,6 +55,7 @@ export async function startBank({ jwks, caPem }) {
     advertise: ENDPOINT,
     clock: fakeClock(RECORDED_AT),
     errors: [Overdrawn],
+    onceStore: Object.assign(createMemoryOnceStore({ clock: fakeClock() }), { id: 'the store' }),
   });
   const bank = {
     echo(value) {
@@ -75,6 +92,9 @@ export async function startBank({ jwks, caPem }) {
     secret: { allow: [id('nobody')] },
   };
   const ref = server.exportObject(bank, { name: 'bank', methods });
+  let total = 0;
+  const till = { pay: (cents) => (total += cents), events: () => bank.count('never'), shutDown: bank.shutDown };
+  server.exportObject(till, { contract: Till, service: true });
   await (await createRegistry(server)).bind('bank', ref);
   return server;
 }
@@ -148,6 +168,19 @@ export const CLIENTS = {
     const json = { version: 1, server: 'raw', object: 'thing', name: 'thing', endpoints: [ENDPOINT], methods };
     const thing = client.stub(RemoteRef.fromJSON(json));
     for (const value of [1, 2]) expect(await thing.same(value)).toBe(value);
+    await client.close();
+  },
+
+  async 'keys, and a stream that resumes'(client) {
+    const anonymous = { require: ['ClientAuthentication.NO'] };
+    const methods = { pay: { ...anonymous, once: true }, events: { ...anonymous, idempotent: true } };
+    const json = { version: 1, server: 'raw', object: 'service/Till', name: 'Till', endpoints: [ENDPOINT], methods };
+    const till = client.stub(RemoteRef.fromJSON(json), Till);
+    expect(await till.pay(5)).toBe(5);
+    expect(await withOptions(till, { idempotencyKey: 'order-1' }).pay(2)).toBe(7);
+    const items = [];
+    for await (const item of till.events(0)) items.push(item);
+    expect(items).toEqual([1, 2]);
     await client.close();
   },
 

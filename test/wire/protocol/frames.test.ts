@@ -2,14 +2,15 @@
 import { readFileSync } from 'node:fs';
 import { unpackMultiple } from 'msgpackr';
 import { describe, expect, it } from 'vitest';
-import { Kind as IMPLEMENTED_KINDS } from '../../../src/wire/protocol.js';
-import { Flag, Kind, rawClient, rawServer, type RawPeer } from '../../support/raw-peer.js';
+import { Flag as IMPLEMENTED_FLAGS, Kind as IMPLEMENTED_KINDS } from '../../../src/wire/protocol.js';
+import { Kind, rawClient, rawServer, type RawPeer } from '../../support/raw-peer.js';
 import { clientFor, CLIENTS, startBank, validSinceRecording } from './conversations.js';
 
 const read = (path) => readFileSync(new URL(path, import.meta.url), 'utf8');
 const { credentials, conversations } = JSON.parse(read('../../fixtures/frames-v1.json'));
 conversations.push(...JSON.parse(read('../../fixtures/shapes-v1.json')).conversations);
 conversations.push(...JSON.parse(read('../../fixtures/ready-v1.json')).conversations);
+conversations.push(...JSON.parse(read('../../fixtures/once-frames-v1.json')).conversations);
 
 function messagesIn(hex: string) {
   const frame = Buffer.from(hex, 'hex');
@@ -22,8 +23,8 @@ function messagesIn(hex: string) {
   return messages;
 }
 
-/** Stands for the random id of a server or an object, and has the same length. */
-const PLACEHOLDER = /^random-id-\d{12}$/;
+/** Stands for the random id of a server or an object, or for a key's random series, and has the same length. */
+const PLACEHOLDER = /^(random-id-\d{12}|0{32})$/;
 
 /** The recorded value, with today's in the places that version 1 leaves open: ids, and the wording of failures. */
 function expected(recorded, actual, ids: Map<string, string>) {
@@ -81,7 +82,10 @@ describe('version 1 of the protocol', () => {
       expect(all.map(({ kind }) => kind)).toContain(number);
       expect(page).toMatch(new RegExp(`^\\| ${number} +\\| ${name} `, 'm'));
     }
-    for (const flag of Object.values(Flag)) expect(all.some(({ flags }) => flags & flag)).toBe(true);
+    for (const [name, flag] of Object.entries(IMPLEMENTED_FLAGS)) {
+      expect(all.some(({ flags }) => flags & flag)).toBe(true);
+      expect(page).toMatch(new RegExp(`^\\| ${flag} +\\| ${name} `, 'm'));
+    }
   });
 
   it('has a recorded frame for every tag and attachment in docs/reference/protocol.md', () => {
