@@ -1,4 +1,4 @@
-// The client that list, describe, call and explain share.
+// This file makes the client that list, describe, call and explain share.
 import type { Command } from 'commander';
 import { coreOf } from '../api/create-client.js';
 import {
@@ -109,7 +109,7 @@ export interface ObjectAddress {
 
 export const URL_HELP = "//host:port/name, or wss://host:port/path and then a service's name";
 
-/** Takes a service's name from the words after a URL that needs one, and gives the rest. */
+/** Takes a service's name from the words after the URL, if the URL needs a name, and gives the other words. */
 export function objectIn(url: string, words: readonly (string | undefined)[]): [ObjectAddress, string[]] {
   const rest = words.filter((word) => word !== undefined);
   if (!/^wss?:\/\//i.test(url)) return [{ url, service: undefined }, rest];
@@ -126,7 +126,7 @@ export function checkNothingLeft([extra]: readonly string[]): void {
   if (extra !== undefined) throw invalidArgument(`too many arguments: ${quoted(extra)}`);
 }
 
-/** A service's references have its methods only once it has been asked for them. */
+/** A service's references list its methods only after the service has been asked for its hints. */
 export async function referencesOf(client: Client, stub: Stub): Promise<readonly Reference[]> {
   const { state } = refOf(stub);
   await coreOf(client)!.learnHints(state);
@@ -135,7 +135,7 @@ export async function referencesOf(client: Client, stub: Stub): Promise<readonly
 
 /** `--require` and `--prefer` are about the object, and do not bind the lookup. */
 export async function lookUp(client: Client, { url, service }: ObjectAddress, options: CallFlags): Promise<Stub> {
-  // It would pass for a bare name, and go to another registry than the one that was meant.
+  // Without its slashes the URL would pass for a bare name, and be looked up in the wrong registry.
   if (/^[^/@]*:\d+\//.test(url)) throw invalidArgument(`a URL starts with two slashes; write ${quoted(`//${url}`)}`);
   const constraints = { require: options.require?.map(constraintFrom), prefer: options.prefer?.map(constraintFrom) };
   const stub = service === undefined ? await client.naming.lookup<unknown>(url) : client.service<unknown>(url, service);

@@ -1,4 +1,4 @@
-// Credentials from flags, which name files, or from the environment, which may also hold the content.
+// Credentials come from flags, which name files, or from the environment, which may also hold the content.
 import { existsSync, statSync } from 'node:fs';
 import type { Command } from 'commander';
 import { sourceOf } from '../credentials/certificates/formats/source.js';
@@ -85,7 +85,7 @@ function switchFrom(name: string): boolean {
 
 export async function identityFrom(options: CredentialOptions, logger?: Logger): Promise<Identity | undefined> {
   for (const name of ['cert', 'key', 'pkcs12'] as const) await refuseContent(options[name], `--${name}`);
-  // Halves of two identities must never be mixed, so one flag sets aside all three variables.
+  // Halves of two identities must never be mixed, so any one flag sets aside all three variables.
   const byFlags = (options.cert ?? options.key ?? options.pkcs12) !== undefined;
   const { cert, key, pkcs12 } = byFlags
     ? options
@@ -98,7 +98,9 @@ export async function identityFrom(options: CredentialOptions, logger?: Logger):
   throw invalidArgument('give either --cert (with --key, unless it is in the same file) or --pkcs12');
 }
 
-/** A bad token file fails now, and not by a fallback to another credential. */
+/**
+ * The token is read at once, so that a bad token file fails the command and causes no fallback to another credential.
+ */
 export async function tokenFrom(options: CredentialOptions): Promise<(() => Promise<string>) | undefined> {
   const file = options.tokenFile ?? environment('TOKEN_FILE');
   if (file === undefined) return tokenInEnvironment();
@@ -131,7 +133,7 @@ export async function secretFrom(
   return (await readText(file, `the file given as ${flag}`)).replace(/\r?\n$/, '');
 }
 
-/** Other users of the machine can read a process's arguments. */
+/** Refuses a credential's content in a flag, since other users of the machine can read a process's arguments. */
 export async function refuseContent(value: string | undefined, flag: string): Promise<void> {
   if (value === undefined || existsSync(value) || 'path' in (await sourceOf(value, flag))) return;
   throw invalidArgument(`${flag} takes a path; put the content in a file or in the environment`);

@@ -33,7 +33,7 @@ const EXITS = new Map<ErrorCode, number>([
   ['NO_SUCH_METHOD', Exit.NOT_FOUND],
 ]);
 
-// The library's messages name its options. These name the command's, by reason or else by code.
+// The library's messages name the library's options. These hints name the command's flags, by reason or else by code.
 export const HINTS = new Map([
   ['server-certificate-untrusted', "give the server's root with --ca or SECURECALL_CA"],
   ['host-name-mismatch', 'to go by a principal in place of the host name, give --server-principal'],

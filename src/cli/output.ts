@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { printable } from '../support/text.js';
 
-// JSON.stringify escapes only the first 32 controls. A line break that is left is part of the layout.
+// JSON.stringify escapes only the first 32 controls. A line break that it leaves is part of the layout.
 const INVISIBLE = /(?!\n)[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 
 const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
@@ -46,7 +46,7 @@ export function table(rows: readonly (readonly string[])[]): string[] {
   );
 }
 
-/** Such as "1 error" or "2 errors". */
+/** Gives a count with its noun, such as "1 error" or "2 errors". */
 export function count(amount: number, one: string, many = `${one}s`): string {
   return `${amount} ${amount === 1 ? one : many}`;
 }

@@ -14,7 +14,7 @@ export function subcommand(program: Command, name: string, summary: string, help
     .addHelpText('after', `${help}\nExit codes: see securecall --help`);
 }
 
-/** For an option that may be repeated. */
+/** Collects the values of an option that may be repeated. */
 export function collect(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
 }

@@ -1,4 +1,4 @@
-// Values in a terminal: the notation that HTTP has too, with streams and references. What is printed can be passed back.
+// A terminal shows values in HTTP's notation, with streams and references added. What is printed can be passed back.
 import { RemoteRef } from '../index.js';
 import { findRef } from '../references/stub.js';
 import { isStream } from '../wire/values/is-stream.js';
@@ -26,7 +26,7 @@ export function fromNotation(json: unknown): unknown {
   return new NotationReader(FORMS, SETTINGS).read(json);
 }
 
-/** What JSON can hold of a value. It reads any stream inside to its end. */
+/** Gives what JSON can hold of a value. Any stream in the value is read to its end. */
 export async function toNotation(value: unknown): Promise<unknown> {
   const reading: Promise<void>[] = [];
   const json = notation.toNotation(value, 'the result', SETTINGS, {
@@ -39,7 +39,7 @@ export async function toNotation(value: unknown): Promise<unknown> {
       return { $stream: items };
     },
   });
-  // Together, since the sender may feed several streams in step.
+  // The streams are read together, since the sender may feed several streams in step.
   await Promise.all(reading);
   return json;
 }

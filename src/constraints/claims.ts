@@ -14,12 +14,15 @@ export interface ClaimRule {
   readonly [claim: string]: ClaimValue | readonly ClaimValue[] | ClaimRule;
 }
 
-// OAuth writes these as one text, with spaces between the elements.
+// OAuth writes these claims as one text, with spaces between the elements.
 const SCOPE_CLAIMS = ['scope', 'scp'];
-// Also ends a rule that contains itself.
+// This limit also stops a rule that contains itself.
 const MAX_DEPTH = 8;
 
-/** Checks a rule that a user wrote, and gives a frozen copy. One that would match every token, or none, is refused. */
+/**
+ * Checks a rule that a user wrote, and gives a frozen copy. A rule that would match every token, or no token, is
+ * refused.
+ */
 export function parseClaimRule(rule: unknown, where: string): ClaimRule {
   return parseLevel(rule, where, 0);
 }
@@ -50,7 +53,7 @@ function parseValue(value: unknown, where: string, isScope: boolean): ClaimValue
     throw invalidArgument(`${where} takes one scope, with no space in it, or a list of which any one will do`);
   }
   if (typeof value === 'boolean' || (typeof value === 'string' && value !== '')) return value;
-  // Beyond this, neighbouring ids are read as the same number.
+  // Beyond the safe integers, neighbouring ids are read as the same number.
   if (typeof value === 'number' && Math.abs(value) <= Number.MAX_SAFE_INTEGER) return value;
   throw invalidArgument(
     `${where} must be a string that is not empty, a number below 2^53, a boolean, a list of those, or nested claims`,

@@ -46,7 +46,7 @@ export type Constraint = SimpleConstraint | ConstraintAlternatives;
 export abstract class BaseConstraint<Type extends string, Value> {
   /** The name of the constraint's type, as in its JSON form. */
   readonly type: Type;
-  /** The value of its JSON form; for `YES` and `NO`, true and false. */
+  /** The value in the constraint's JSON form. `YES` and `NO` are true and false. */
   readonly value: Value;
 
   protected constructor(type: Type, value: Value) {
@@ -81,7 +81,7 @@ export class Switch extends BaseConstraint<SwitchType, boolean> {
     return `${this.type}.${this.value ? 'YES' : 'NO'}`;
   }
 
-  /** As in `Delegation.YES`. */
+  /** The constraint's name, such as `Delegation.YES`. */
   override toString(): string {
     return this.toJSON();
   }
@@ -161,7 +161,7 @@ export class DelegationScope extends BaseConstraint<'DelegationScope', ScopedMet
     super('DelegationScope', checkedScope(scope));
   }
 
-  /** For people, with spaces at which a line can break. */
+  /** One line for people, with spaces at which the line can break. */
   override toString(): string {
     return `${this.type}(${printable(JSON.stringify(this.value, null, 1).replace(/\n */g, ' '), 400)})`;
   }
@@ -183,7 +183,10 @@ export class ConnectionRelativeTime extends BaseConstraint<'ConnectionRelativeTi
 
 export const MAX_ALTERNATIVES = 64;
 
-/** One of these holds. They are of one type, not nested, and count as that type. */
+/**
+ * One of these constraints holds. The alternatives are of one type and not nested, and together they count as that
+ * type.
+ */
 export class ConstraintAlternatives extends BaseConstraint<'ConstraintAlternatives', readonly SimpleConstraint[]> {
   constructor(alternatives: readonly Constraint[]) {
     const elements = checkedList(alternatives, 'ConstraintAlternatives', MAX_ALTERNATIVES).map((element) => {
@@ -200,7 +203,7 @@ export class ConstraintAlternatives extends BaseConstraint<'ConstraintAlternativ
     return { ConstraintAlternatives: this.value.map((element) => element.toJSON()) };
   }
 
-  /** For people. */
+  /** One line for people. */
   override toString(): string {
     return `${this.type}(${printable(this.value.join(' or '), 800)})`;
   }

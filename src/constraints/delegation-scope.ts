@@ -1,4 +1,5 @@
-// What a DelegationScope holds: its checks, its one spelling, and what its conditions mean. It may come from a peer.
+// This file checks a DelegationScope, gives it one spelling, and says what its conditions mean. A scope may come from a
+// peer.
 import { checkOptions, invalidArgument, isPlainObject } from '../support/options.js';
 import { quoted } from '../support/text.js';
 import { checkedList } from './values.js';
@@ -9,17 +10,17 @@ export type ScopeNumber = number | bigint | { readonly bigint: string };
 /** What an argument is compared with. */
 export type ScopeValue = string | boolean | null | ScopeNumber;
 
-/** What one value among the arguments must be. All that are given must hold, and no type is converted. */
+/** What one value among the arguments must be. All the tests that are given must hold, and no type is converted. */
 export interface ArgumentCondition {
-  /** It is this value. */
+  /** The argument equals this value. */
   readonly equals?: ScopeValue;
-  /** It is one of these. */
+  /** The argument equals one of these values. */
   readonly oneOf?: readonly ScopeValue[];
-  /** It is no less. */
+  /** The argument is no less than this number. */
   readonly min?: ScopeNumber;
-  /** It is no more. */
+  /** The argument is no more than this number. */
   readonly max?: ScopeNumber;
-  /** It is a string that starts with this. */
+  /** The argument is a string that starts with this text. */
   readonly prefix?: string;
 }
 
@@ -59,7 +60,7 @@ export function includesScope(scopes: readonly ScopedMethods[], scope: ScopedMet
   return scopes.some((other) => textOf(other) === textOf(scope));
 }
 
-/** It reads own data properties only, so no getter runs and nothing inherited counts. */
+/** Reads own data properties only, so that no getter runs and nothing inherited counts. */
 export function valueAt(args: readonly unknown[], path: string): unknown {
   let value: unknown = args;
   for (const key of path.split('.')) {
@@ -69,7 +70,10 @@ export function valueAt(args: readonly unknown[], path: string): unknown {
   return value;
 }
 
-/** How a value fails a condition, as the end of a sentence that repeats neither. Nothing if it meets it. */
+/**
+ * Says how a value fails a condition, as the end of a sentence that quotes neither. Gives nothing if the value meets
+ * the condition.
+ */
 export function conditionFault({ equals, oneOf, min, max, prefix }: ArgumentCondition, value: unknown) {
   if (value === undefined) return 'is missing';
   const isValue = (wanted: ScopeValue): boolean => decoded(wanted) === value;
@@ -100,7 +104,7 @@ function checkedCondition(given: unknown, where: string): ArgumentCondition {
     throw invalidArgument(`${where} needs a condition with ${TESTS.join(', ')}, as in { equals: "alice" }`);
   }
   checkOptions(given, TESTS, where);
-  // A test that is given as undefined is refused too: it is a variable that was meant to hold a limit.
+  // A test that is given as undefined is refused too, since it comes from a variable that was meant to hold a limit.
   const condition: ArgumentCondition = checkedRecord(given, where, (value, test) => {
     const place = `${where}: ${test}`;
     if (test === 'equals') return checkedValue(value, place);

@@ -49,7 +49,7 @@ const VALUE_SIGNS: readonly Sign[] = [
   ],
 ];
 
-// The standards make these text, and GitHub and GitLab write their ids as text.
+// These claims are text by the standards, or are ids that GitHub and GitLab write as text.
 const TEXT_CLAIMS = [
   ...['iss', 'sub', 'aud', 'jti', 'azp', 'client_id', 'scope', 'scp', 'sid', 'email', 'name', 'preferred_username'],
   ...['phone_number', 'repository_id', 'repository_owner_id', 'actor_id', 'run_id', 'project_id', 'namespace_id'],
@@ -59,7 +59,7 @@ const DOTTED_ON_PURPOSE = /[:/]|^extn\.|\.(io|com|org|net)$/;
 const DIRECTORY_PART = /^[a-z]+=[^,]*$/i;
 const DIRECTORY_PARENT = /^(OU|DC|O|L|ST|C)=[^,]*$/i;
 
-/** Why an entry of `deny`, which has been parsed, seems not to match those whom it was written for. */
+/** Says why a parsed entry of `deny` seems not to match the callers whom it was written for. */
 export function mistakesInDeny(entry: CallerRule): string[] {
   if (typeof entry !== 'string') return claimMistakes(entry.claims, true).map((text) => `deny has ${text}`);
   const name = normalizePattern(entry, 'deny');

@@ -35,7 +35,7 @@ const ATTRIBUTES = [
 const NAMES = new Map(ATTRIBUTES.map(([oid, name]) => [oid, name]));
 const OIDS = new Map(ATTRIBUTES.flatMap(([oid, ...names]) => names.map((name) => [name.toLowerCase(), oid])));
 
-/** The principal of a certificate's subject, given in certificate order. Different names never share one. */
+/** The principal of a certificate's subject, given in certificate order. Different names never share a principal. */
 export function x500Principal(rdns: readonly (readonly NameAttribute[])[]): string {
   const spell = ({ oid, value }: NameAttribute): string =>
     `${NAMES.get(oid) ?? oid}=${typeof value === 'string' ? escape(value) : `#${hex(value, '')}`}`;
@@ -47,7 +47,7 @@ function escape(value: string): string {
   return (
     value
       .replace(/["+,;<>\\]|^[ #]| $/g, '\\$&')
-      // A star is escaped, but for a wildcard certificate's, so that no name can pass for a pattern.
+      // Every star but a wildcard certificate's is escaped, so that no name can pass for a pattern.
       .replace(/[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]|(?!^\*\.)\*/gu, (character) => hex(utf8(character), '\\'))
   );
 }
@@ -63,7 +63,7 @@ function hex(bytes: Iterable<number>, prefix: string): string {
   return Array.from(bytes, (byte) => prefix + byte.toString(16).padStart(2, '0')).join('');
 }
 
-// Each matches one attribute: its type, a quoted value, a bare value, and the separator after it.
+// Each pattern matches one attribute: its type, a quoted value, a bare value, and the separator after the value.
 const COMMA_FORM = /\s*([\w.]+)\s*= *(?:"((?:[^"\\]|\\.|"")*)" *|(?! )((?:[^"\\,;+]|\\.)*))([,;+](?!$)|$)/sy;
 const SLASH_FORM = /([\w.]+)=()((?:[^\\/+]|\\.)*)(\+(?!$)|\/|$)/sy;
 
@@ -95,7 +95,7 @@ function oidOf(type: string): string {
 
 function commaFormValue(inQuotes: string | undefined, bare: string): string | Uint8Array {
   if (inQuotes !== undefined) return unescape(inQuotes.replace(/(\\.)|"(")/gs, '$1$2'), '');
-  // Inner runs of spaces are matched whole, or this would take quadratic time.
+  // Inner runs of spaces are matched whole, since trimming would otherwise take quadratic time.
   const trimmed = bare.replace(/(\\.| +(?=[^ ]))| +$/gs, '$1');
   if (!/^#([\da-f]{2})+$/i.test(trimmed)) return unescape(trimmed, '');
   const der = Uint8Array.from(trimmed.match(/\w\w/g)!, (pair) => parseInt(pair, 16));

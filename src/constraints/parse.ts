@@ -58,7 +58,7 @@ export function parseConstraint(json: unknown): Constraint {
   return parse(json, false);
 }
 
-/** Whether it names a constraint that this release lacks. Any other fault is left for {@link parseConstraint}. */
+/** Whether the JSON names a constraint that this release lacks. Any other fault is left for {@link parseConstraint}. */
 export function isUnknownConstraint(json: unknown): boolean {
   const alternatives = isRecord(json) && json.ConstraintAlternatives;
   return (Array.isArray(alternatives) ? alternatives : [json]).some((each: unknown) =>
@@ -70,7 +70,8 @@ export function isUnknownConstraint(json: unknown): boolean {
 
 function parse(json: unknown, nested: boolean): Constraint {
   if (isConstraint(json)) return json;
-  // One from another copy of the package is read as data, since that copy may know types that this one does not.
+  // A constraint from another copy of the package is read as data, since that copy may know types that this copy does
+  // not.
   if (isRecord(json) && CONSTRAINT_MARK in json) return parse((json as unknown as Constraint).toJSON(), nested);
   if (typeof json === 'string') return SWITCHES.get(json) ?? refuse(json);
   const keys = isRecord(json) && !ArrayBuffer.isView(json) ? Object.keys(json) : [];

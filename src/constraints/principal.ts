@@ -11,19 +11,22 @@ export function principalType(principal: string): string {
   return principal.slice(0, Math.max(principal.indexOf(':'), 0));
 }
 
-// From the most specific to the least. The names of stored `once` records depend on this order.
+// The kinds of name, from the most specific to the least. The names of stored `once` records depend on this order.
 const RANKS = [/^(spiffe|jwt):/, /^x500:(.*[,+])?(CN|UID)=(?!\*\.|localhost(,|$))/, /^uri:/, /^email:/, /^dns:[^*]/];
 /** The rank of a wildcard name, or of a subject that names no one. */
 export const LEAST_SPECIFIC = RANKS.length;
 export const LOCAL_HOST = /^dns:((.*\.)?localhost(\.localdomain)?|127\.0\.0\.1)$/;
 
-/** Lower for a name that is more surely one party's alone. */
+/** Gives a lower rank to a name that more surely belongs to one party alone. */
 export function specificity(principal: string): number {
   const place = RANKS.findIndex((shape) => shape.test(principal));
   return place < 0 || LOCAL_HOST.test(principal) ? LEAST_SPECIFIC : place;
 }
 
-/** A name for a party that outlasts the renewal of its credential: its most specific. Empty for an anonymous party. */
+/**
+ * Gives a party's most specific name, which outlasts the renewal of its credential. The name of an anonymous party is
+ * empty.
+ */
 export function stableName(principals: readonly string[]): string {
   return mostSpecific(principals).join('\n');
 }
@@ -34,7 +37,9 @@ export function mostSpecific(principals: readonly string[]): string[] {
   return principals.filter((name) => specificity(name) === best).sort();
 }
 
-/** The principal that a token proves. Its first `#` always ends the issuer, whatever either part holds. */
+/**
+ * The principal that a token proves. The first `#` in the principal always ends the issuer, whatever either part holds.
+ */
 export function jwtPrincipal(issuer: string, subject: string): string {
   return `jwt:${issuer.replace(/#|%(?=2[35])/g, encodeURIComponent)}#${subject}`;
 }
@@ -77,7 +82,7 @@ export function principalMatcher(
     );
 }
 
-// "team/../admin" starts with "team/", yet whoever reads it as a path finds it elsewhere.
+// "team/../admin" starts with "team/", but read as a path it lies elsewhere.
 function isBelow(principal: string, prefix: string): boolean {
   if (principal.length === prefix.length || !principal.startsWith(prefix)) return false;
   return !/(^|\/)(\.|%2e){2}([/?#]|$)/i.test(principal.slice(prefix.length));
@@ -118,8 +123,8 @@ function canonical(text: string, patternAllowed: boolean): string {
 }
 
 function checkStars(type: string, name: string, patternAllowed: boolean): void {
-  // Only these types run from the general to the particular. In an x500 name, a prefix would leave the
-  // organization open; "*." there and in a dns name is the literal name of a wildcard certificate.
+  // Only these types run from the general to the particular. In an x500 name, a prefix would leave the organization
+  // open. In x500 and dns names, "*." is the literal name of a wildcard certificate.
   const hasPath = ['spiffe', 'uri', 'jwt'].includes(type);
   let rest = name;
   if (hasPath && patternAllowed) rest = name.replace(/\/\*$/, '');

@@ -11,7 +11,8 @@ export function isSpiffeId(text: string): boolean {
 
 /** As `principalMatcher`, for a rule that refuses. */
 export function refusalMatcher(patterns: readonly string[], where: string): (names: readonly string[]) => boolean {
-  // `allow` does not take "team/../x" to be below "team/". Here the same doubt must keep the name out.
+  // `allow` does not take "team/../x" to be below "team/". In a rule that refuses, the same doubt must keep the name
+  // out.
   const isUnder = (name: string, prefix: string): boolean => name.startsWith(prefix);
   const asWritten = principalMatcher(patterns, where, isUnder);
   const normalized = patterns.map((pattern) => normalizePattern(pattern, where));
@@ -23,7 +24,10 @@ export function refusalMatcher(patterns: readonly string[], where: string): (nam
   };
 }
 
-/** A name or pattern with its host in lower case, since hosts have no case, and a SPIFFE id as one even if it is odd. */
+/**
+ * Puts the host of a name or pattern in lower case, since hosts have no case. A malformed SPIFFE id is spelt as a
+ * SPIFFE id too.
+ */
 export function foldedName(name: string): string {
   if (name.startsWith('dns:')) return name.toLowerCase().replace(/(?<=\w)\.$/, '');
   if (name.startsWith('email:')) return name.replace(/@[^@]*$/, (domain) => domain.toLowerCase());

@@ -8,7 +8,7 @@ import { parseConstraint } from './parse.js';
 export interface Sourced {
   /** The constraint itself. */
   readonly constraint: Constraint;
-  /** For people: `client`, or `policy.yaml:12`. */
+  /** Who asked for the constraint, for people to read: `client`, or `policy.yaml:12`. */
   readonly source: string;
 }
 
@@ -16,7 +16,7 @@ export interface Sourced {
 export interface Constraints {
   /** The call fails unless all of these hold. Default: none. */
   require?: readonly (Constraint | ConstraintJSON)[];
-  /** These rank the ways to make the call, and never make it fail. Default: none. */
+  /** These constraints rank the ways to make the call, and never make the call fail. Default: none. */
   prefer?: readonly (Constraint | ConstraintJSON)[];
 }
 

@@ -6,8 +6,8 @@ import { jwtPrincipal } from './principal.js';
 /** Matches a caller whose token is from this issuer and has these claims. */
 export interface TokenRule {
   /**
-   * The exact `iss` of the tokens; `{tenantid}` in it stands for the id of any tenant.
-   * It may be left out only where the server accepts one issuer.
+   * The exact `iss` of the tokens, in which `{tenantid}` stands for the id of any tenant. The issuer may be left out
+   * only if the server accepts one issuer.
    */
   readonly issuer?: string;
   /** What the token's claims must hold. */

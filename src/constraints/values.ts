@@ -1,17 +1,17 @@
-// Checks and copies of the values that constraints hold. They may come from a peer.
+// This file checks and copies the values that constraints hold. The values may come from a peer.
 import { checkOptions, invalidArgument, suggest } from '../support/options.js';
 import { quoted } from '../support/text.js';
 import { normalizePrincipal, PRINCIPAL_TYPES } from './principal.js';
 
 /** When a grant may start and stop, in milliseconds. A bound that is left out is open. */
 export interface TimeBounds {
-  /** It starts no earlier. */
+  /** The grant starts no earlier than this time. */
   readonly minStart?: number;
-  /** It starts no later. */
+  /** The grant starts no later than this time. */
   readonly maxStart?: number;
-  /** It stops no earlier. */
+  /** The grant stops no earlier than this time. */
   readonly minStop?: number;
-  /** It stops no later. */
+  /** The grant stops no later than this time. */
   readonly maxStop?: number;
 }
 

@@ -1,4 +1,5 @@
-// Judges a policy file by itself, as if the code let everyone in: the most that the file lets through.
+// This file judges a policy file by itself, as if the code let everyone in, and so shows the most that the file lets
+// through.
 import { ClientMinPrincipal } from '../../constraints/constraint.js';
 import { principalMatcher } from '../../constraints/principal.js';
 import { describeSourced, type Sourced } from '../../constraints/sourced.js';
@@ -31,7 +32,7 @@ import {
   STRANGERS,
 } from '../../testing/simulated-call.js';
 
-/** `if`: only with a certificate that also has the other names that the method requires. */
+/** `if` means that access needs a certificate which also has the other names that the method requires. */
 export type Access = 'yes' | 'if' | 'no';
 
 export interface Matrix {
@@ -46,7 +47,7 @@ export interface Matrix {
 export interface PolicyProblem {
   readonly severity: 'error' | 'warning';
   readonly kind: 'unsatisfiable' | 'dormant' | 'anonymous' | 'public-issuer' | 'reserved-name' | 'misleading';
-  /** `file:line`. */
+  /** The place in the policy file, as `file:line`. */
   readonly source: string;
   readonly subject: string;
   readonly message: string;
@@ -79,7 +80,8 @@ export function review(policy: PolicySource): { matrices: Matrix[]; problems: Po
     problems.push(...methods.flatMap((method) => problemsOf(method, entry, now)));
     reviewed.push(...methods.map((method) => ({ method, entry })));
   }
-  // The file does not say which issuers the server accepts, but one that it names anywhere is surely among them.
+  // The file does not say which issuers the server accepts, but an issuer that the file names anywhere is surely among
+  // them.
   const named = reviewed.flatMap(({ method }) => [...callersIn(method), ...tokenRulesOf(method.rules).map(subjectOf)]);
   for (const issuer of PUBLIC_ISSUERS.filter((each) => named.some((name) => name.startsWith(`jwt:${each}#`)))) {
     const message = `anyone can get a token from ${issuer}, and the file lets all such callers in; list the subjects or claims, unless the server's jwt entry has claims`;
@@ -134,7 +136,7 @@ function placeOf({ object, name }: ExportedMethod, entry: ObjectRules): Pick<Pol
   return { source: (entry.methods.get(name) ?? entry).source, subject: `${object.name}.${name}` };
 }
 
-/** A row for each choice among a rule's values, or one for the whole rule if there are too many. */
+/** Gives a row for each choice among a rule's values, or one row for the whole rule if there are too many choices. */
 function tokenRows(methods: ExportedMethod[], now: number): Matrix['callers'] {
   const rows = new Map<string, { rule: TokenRule; samples: Claims[] }>();
   for (const rule of methods.flatMap(({ rules }) => tokenRulesOf(rules))) {
@@ -145,7 +147,7 @@ function tokenRows(methods: ExportedMethod[], now: number): Matrix['callers'] {
   return [...rows].map(([caller, { rule, samples }]) => ({
     caller,
     access: methods.map((method) => {
-      // A requirement may name the only subjects that these claims get in.
+      // A requirement may name the only subjects that get in with these claims.
       const named = subjectsFor(rule, method).filter((name) => !isAdmitted(method, [name], now));
       const getsIn = (name: string): boolean => samples.some((claims) => isAdmitted(method, [name], now, claims));
       const holders = new Set(samples.map((claims) => holderOf(subjectOf(rule), claims)));
@@ -195,7 +197,7 @@ function whyUnsatisfiable(method: ExportedMethod, allow: ObjectRules['allow'], n
   return `no caller that allow lists can meet ${require.map(describeSourced).join(' together with ')}`;
 }
 
-/** Names requirements that no call can meet together, and of which none can be spared. */
+/** Names a set of requirements that no call can meet together, and from which no requirement can be left out. */
 function clashIn(require: readonly Sourced[], now: number): string | undefined {
   if (couldBeMet(require, now)) return undefined;
   let needed = require;

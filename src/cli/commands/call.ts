@@ -68,7 +68,7 @@ async function argumentFrom(given: string, what: string): Promise<unknown> {
   }
   const text = given.startsWith('@') ? await readText(given.slice(1), what) : given;
   const json = parseJson(text, `${what} is not JSON; a string needs quotes that the shell leaves on, as in '"alice"'`);
-  // JSON.parse would round it without a word.
+  // JSON.parse would silently round a number that has too many digits.
   for (const [literal] of text.matchAll(STRING_OR_NUMBER)) {
     if (!isRoundedByParsing(literal)) continue;
     throw invalidArgument(`${what} has more digits than a number holds; write {"$bigint":"…"}`);

@@ -73,7 +73,7 @@ function matrixLines({ object, methods, callers, actors }: Matrix): string[] {
   return [...blocks, notes].flatMap((lines) => (lines.length > 0 ? [...lines, ''] : []));
 }
 
-/** The indexes of the methods, in groups of at least one. */
+/** Splits the indexes of the methods into groups that fit the width. Each group has at least one method. */
 function columnsThatFit(methods: readonly string[], width: number): number[][] {
   const groups: number[][] = [];
   let left = 0;

@@ -65,7 +65,7 @@ export function addContract(program: Command): void {
 
 async function load(path: string): Promise<Snapshot> {
   const what = quoted(path);
-  // A module is compared as its snapshot would be, so that the two cannot differ.
+  // A module is turned into a snapshot first, so that a module and its snapshot always compare alike.
   const text = /^\.[cm]?[jt]sx?$/i.test(extname(path))
     ? JSON.stringify(snapshotOf(await contractsIn(path)))
     : await readText(path, what);

@@ -64,7 +64,7 @@ function explain(url: string, given: string[], options: CallFlags): Promise<void
   });
 }
 
-// An unknown method has no constraints, and would seem open to everyone.
+// An unknown method is refused, since it has no constraints and would seem open to everyone.
 function checkMethod(references: readonly Reference[], method: string): void {
   const methods = references.flatMap((reference) => [...reference.methods.keys()]);
   if (methods.includes(method)) return;

@@ -29,7 +29,9 @@ function list(given: string | undefined, options: ClientFlags): Promise<void> {
   });
 }
 
-/** A name's URL can hold neither a path nor a plain endpoint, so those are reached as with `--registry`. */
+/**
+ * A name's URL can hold neither a path nor an endpoint without TLS, so such a registry is reached as with `--registry`.
+ */
 function registryAt(given: string | undefined): { url?: string; registry?: string[] } {
   if (!given || given.startsWith('/')) return { url: given };
   if (!/^([a-z]+:\/\/|unix:\/)/i.test(given)) return { url: `//${given}` };

@@ -75,7 +75,7 @@ async function token(subject: string, options: TokenFlags): Promise<void> {
 async function signerOf(keyFile: string, jwksFile: string, force: boolean): Promise<DevelopmentIssuer> {
   const foreign = (): Error => exists(`${quoted(jwksFile)} is not the key set of ${quoted(keyFile)}`);
   if (existsSync(jwksFile) && !existsSync(keyFile) && !force) throw foreign();
-  // Of two first runs at once, both go on with the key that was saved first.
+  // If two first runs happen at once, both go on with the key that was saved first.
   if (!existsSync(keyFile)) await save(keyFile, (await DevelopmentIssuer.generate()).exportPrivateKey(), 0o600, false);
   const signer = await DevelopmentIssuer.load(await readText(keyFile, quoted(keyFile)), quoted(keyFile));
   const keySet = `${JSON.stringify(signer.jwks, null, 2)}\n`;
@@ -93,7 +93,7 @@ async function lists(jwksFile: string, signer: DevelopmentIssuer): Promise<boole
   return isKeySet(saved) && saved.keys.some(({ kid }) => kid === signer.jwks.keys[0]!.kid);
 }
 
-/** The file appears whole and with its own mode. Gives false if it exists and may not be replaced. */
+/** Saves a file so that it appears whole and with its mode. Gives false if the file exists and may not be replaced. */
 async function save(path: string, content: string, mode: number, replace: boolean): Promise<boolean> {
   const fresh = `${path}.${randomUUID()}.tmp`;
   try {

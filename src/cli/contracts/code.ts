@@ -1,4 +1,4 @@
-// Fingerprints of the application's functions, which a snapshot cannot hold themselves.
+// A snapshot cannot hold the application's functions, so this file makes fingerprints of them.
 import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
 import { runInNewContext, Script } from 'node:vm';
@@ -13,7 +13,7 @@ const BUILT_IN = new Set([
 ]);
 const WORD = /(?<![\p{ID_Continue}$\\])[\p{ID_Start}$_][\p{ID_Continue}$]*/gu;
 
-/** The function is missing where the library keeps it in a closure. */
+/** `fn` is missing if the schema's library keeps the function in a closure. */
 export function codeOf(name: string, fn: unknown): Code {
   if (typeof fn !== 'function') return { name, hidden: 'its library hides the function' };
   const text = Function.prototype.toString.call(fn).replace(/\r\n?/g, '\n');
@@ -23,8 +23,8 @@ export function codeOf(name: string, fn: unknown): Code {
 }
 
 /**
- * The same text does the same only if it uses no variable from outside. JavaScript's own parser tells what each word
- * is, by which replacements still compile. Nothing is run.
+ * Says why a function's text does not show what it does. Equal text behaves alike only if it uses no variable from
+ * outside. JavaScript's own parser tells what each word is, by which replacements still compile. Nothing is run.
  */
 function whatItHides(text: string): string | undefined {
   const wrapped = [`(${text})`, `({${text}})`].find(compiles);
@@ -37,7 +37,8 @@ function whatItHides(text: string): string | undefined {
     const isKeyword = !['this', 'import', 'super'].includes(word) && !compiles(`var ${word}`);
     // A reserved word may stand in a string, in a comment and as a property's name, but not for a variable.
     if (isKeyword || compilesAs('enum')) continue;
-    // Where a variable is declared, a member cannot stand. The second form is for the shorthand `{ word }`.
+    // A member such as `a.b` cannot stand where a variable is declared. The second form is for the shorthand `{ word
+    // }`.
     (compilesAs('a.b') || compilesAs('a: a.b') ? used : declared).add(word);
   }
   const outside = [...used].filter((word) => !declared.has(word));
@@ -53,7 +54,7 @@ function compiles(source: string): boolean {
   }
 }
 
-/** A value on one line, the same in every run. */
+/** Writes a value on one line, in the same way in every run. */
 export function written(value: unknown): string {
   const whole = { depth: 20, maxArrayLength: null, maxStringLength: null };
   return inspect(value, { ...whole, sorted: true, breakLength: Infinity, compact: true });

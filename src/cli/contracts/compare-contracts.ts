@@ -1,4 +1,4 @@
-// Judges one direction of a deploy: clients that have one snapshot, calling servers that have the other.
+// This file judges one direction of a deploy: clients that have one snapshot call servers that have the other.
 import { inspect } from 'node:util';
 import { compareShapes, type Mismatch } from './compare-shapes.js';
 import { own, UNDEFINED, type Shape, type SchemaSide } from './shape.js';
@@ -6,10 +6,10 @@ import type { Methods, MethodSnapshot, Snapshot, ValueSnapshot } from './snapsho
 
 export interface ContractFinding {
   readonly kind: Mismatch['kind'];
-  /** The method that the server runs, as its audit events name it. It may belong to a returned object. */
+  /** The method that the server runs, as audit events name it. The method may belong to a returned object. */
   readonly object: string;
   readonly method: string;
-  /** From an exported contract to the place, such as `Orders.get.args[0].id`. */
+  /** The path from an exported contract to the place, such as `Orders.get.args[0].id`. */
   readonly path: string;
   readonly message: string;
   /** A value at that place that shows the break, as JavaScript writes it. */
@@ -17,7 +17,7 @@ export interface ContractFinding {
 }
 
 export interface Deploy {
-  /** Which end is the old one. */
+  /** Which end has the old contracts. */
   readonly old: 'client' | 'server';
   readonly assumesSame: boolean;
 }
@@ -26,9 +26,14 @@ type ContractEnd = 'client' | 'server';
 type Both<T> = Readonly<Record<ContractEnd, T>>;
 
 interface ContractPlace extends Pick<ContractFinding, 'object' | 'method' | 'path'> {
-  /** The end that implements the method. It is the client for a callback, and for an object that the client passes. */
+  /**
+   * The end that implements the method. This is the client for a callback, and for an object that the client passes.
+   */
   readonly callee: ContractEnd;
-  /** The client has a contract here, and checks what arrives as a server does. A bare function does not. */
+  /**
+   * Whether the client has a contract here, and so checks what arrives as a server does. A bare function checks
+   * nothing.
+   */
   readonly isClientsObject?: boolean;
 }
 
@@ -70,7 +75,7 @@ class ContractComparison {
       const values = { client: both.client.args[index] ?? NOTHING, server: both.server.args[index] ?? NOTHING };
       this.#value(values, caller, at(place, `.args[${index}]`));
     }
-    // A caller that expects no result ignores one.
+    // A caller that expects no result ignores any result.
     if (calling.result) {
       const values = { client: both.client.result ?? NOTHING, server: both.server.result ?? NOTHING };
       this.#value(values, place.callee, at(place, '.result'));
@@ -119,8 +124,8 @@ class ContractComparison {
   }
 
   /**
-   * An error that the caller does not list arrives as a plain `Error`. So a new one breaks nobody, unless it takes over
-   * errors that the caller knows by their superclass.
+   * An error that the caller does not list arrives as a plain `Error`. So a new error class breaks nobody, unless it
+   * takes over errors that the caller knows by their superclass.
    */
   #errors(calling: MethodSnapshot, called: MethodSnapshot, outer: ContractPlace): void {
     const callee = this.#name(outer.callee);
@@ -158,7 +163,7 @@ class ContractComparison {
     const receiver = opposite(sender);
     if ('data' in client && 'data' in server) {
       const [sent, taken] = sender === 'client' ? [client.data, server.data] : [server.data, client.data];
-      // The server runs the schemas: it takes their input, and sends their output.
+      // The server runs the schemas, so it takes their input and sends their output.
       this.#data(sent, taken, sender === 'client' ? 'input' : 'output', receiver, place);
       if (place.isClientsObject && sender === 'server') this.#data(sent, taken, 'input', receiver, place);
     } else if ('stream' in client && 'stream' in server) {

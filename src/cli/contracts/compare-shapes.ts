@@ -1,4 +1,5 @@
-// Decides whether all that one end may send is taken by the other, as it was meant. No finding means that this is proved.
+// This file decides whether the receiver takes all that the sender may send, as it was meant. No finding means that
+// this is proved.
 import { areDisjoint, examplesOf, fits } from './examples.js';
 import { extentOf, isAsFine, isNarrower } from './ranges.js';
 import {
@@ -22,16 +23,16 @@ export interface Mismatch {
   readonly kind: 'refused' | 'dropped' | 'unknown';
   readonly path: string;
   readonly message: string;
-  /** In a list, since the example may be `undefined`. */
+  /** The example is in a list, since it may be `undefined`. */
   readonly example?: readonly [unknown] | undefined;
-  /** The receiver may take the value, and make something else of it. */
+  /** Whether the receiver may take the value and make something else of it. */
   readonly alters?: boolean;
 }
 
 /** How the values at one place travel. */
 export interface Passage {
   readonly side: SchemaSide;
-  /** Such as "a new server". */
+  /** The receiver in words, such as "a new server". */
   readonly receiver: string;
   /** Whether hidden code that looks the same is taken to be the same. */
   readonly assumesSame: boolean;
@@ -45,7 +46,7 @@ export function compareShapes(sent: Shape, taken: Shape, path: string, passage: 
 
 class ShapeComparison {
   readonly #side: SchemaSide;
-  /** The pairs that are being compared. One that comes up again within itself holds if all the rest does. */
+  /** The pairs that are being compared. A pair that comes up again within itself holds if all the rest holds. */
   readonly #open: [Shape, Shape][] = [];
   #steps = 0;
   /** How many of the receiver's checks and transforms will be given the value that is being compared. */
@@ -70,7 +71,7 @@ class ShapeComparison {
     return found;
   }
 
-  /** A part of a recursive shape leads to all the rest. */
+  /** Gives the whole shape if `sent` is part of a recursive shape, since such a part leads to all the rest. */
   #wholeOf(sent: Shape): Shape {
     return textOf(sent).includes('"type":"again"') ? this.#open[0]![0] : sent;
   }
@@ -86,7 +87,8 @@ class ShapeComparison {
   #cover(sent: Branch, sentBefore: readonly Branch[], members: readonly Branch[], path: string): Mismatch[] {
     const candidates = members.filter((member) => !areDisjoint(sent, member, this.#side));
     if (candidates.length === 0) {
-      // The only object on each side has changed, and the field that did so says more than the whole.
+      // The only object on each side has changed, so the changed field is reported, which says more than the whole
+      // object.
       const alike = members.filter(({ type }) => type === 'object' && sent.type === 'object');
       const isOnly = alike.length === 1 && !sentBefore.some(({ type }) => type === 'object');
       const found = isOnly ? this.#branch(sent, alike[0]!, path) : [];
@@ -96,7 +98,7 @@ class ShapeComparison {
     for (const member of candidates) {
       const found = this.#branch(sent, member, path);
       if (found.length > 0) {
-        // A member that stood before this branch at the sender too takes the same values as it did there.
+        // A member that also stood before this branch at the sender takes the same values as it took there.
         results.push(sentBefore.some((before) => this.#isSame(before, member)) && candidates.length > 1 ? [] : found);
         continue;
       }
@@ -161,7 +163,7 @@ class ShapeComparison {
       sent.name === taken.name &&
       sent.parts.length === taken.parts.length
     ) {
-      // Nothing is known of how the parts combine, so each must mean just what it did.
+      // Nothing is known of how the parts combine, so each part must mean just what it meant before.
       const found = sent.parts.flatMap((part, at) => [
         ...this.compare(part, taken.parts[at]!, path),
         ...this.compare(taken.parts[at]!, part, path),
@@ -194,7 +196,7 @@ class ShapeComparison {
     ];
   }
 
-  /** The same code does the same if it is given the same. */
+  /** Two transforms with the same code give the same output if they are given the same input. */
   #transforms(sent: ShapeOf<'transform'>, taken: ShapeOf<'transform'>, path: string): Mismatch[] {
     const before = this.compare(sent.from, taken.from, path);
     // On the way out, what the transform is given may not show in what it gives.
@@ -214,7 +216,8 @@ class ShapeComparison {
 
   #defaults(sent: string | undefined, taken: string | undefined, path: string): Mismatch[] {
     if (this.#side === 'output' || sent === taken) return [];
-    // A caller who leaves the value out relies on its own contract's default. Without one, it relies on nothing.
+    // A caller who leaves the value out relies on its own contract's default. Without a default, the caller relies on
+    // nothing.
     if (sent) {
       const instead = taken ? `the default ${taken}` : 'no default';
       return [unknown(path, `${this.passage.receiver} has ${instead} in place of ${sent}`, true)];
@@ -278,7 +281,7 @@ class ShapeComparison {
     return [...found, ...this.#otherKeys(sent, taken, path)];
   }
 
-  /** A receiver that does not list a field. One that reads a result loses nothing that it knows of. */
+  /** Judges a field that the receiver does not list. A receiver that reads a result loses nothing that it knows of. */
   #unlisted(sent: Shape, { unlisted }: ShapeOf<'object'>, path: string): Mismatch[] {
     if (branchesOf(sent, this.#side).length === 0) return [];
     if (unlisted === 'drop') return this.#side === 'input' ? [this.#dropped(path, 'field', sent)] : [];
@@ -306,10 +309,10 @@ class ShapeComparison {
     return { kind: 'refused', path, message: `${this.passage.receiver} ${verb} ${what}`, example: exampleIn(examples) };
   }
 
-  /** A break if an example shows one. Otherwise the comparison cannot tell, for this reason. */
+  /** Reports a break if an example shows a break. Otherwise reports that the comparison cannot tell, and why. */
   #unproved(sent: Branch, members: readonly Branch[], path: string, why: string): Mismatch {
     const side = this.#side;
-    // Code that both ends run is taken to pass the example.
+    // Code that both ends run is assumed to pass the example.
     const isShared = (check: Code): boolean =>
       members.some(({ checks }) => checks?.some((each) => textOf(each) === textOf(check)));
     const known = { ...sent, checks: (sent.checks ?? []).filter((check) => !check.source || !isShared(check)) };

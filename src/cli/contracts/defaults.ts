@@ -1,4 +1,4 @@
-// Defaults and fallbacks, which a snapshot holds as text.
+// This file reads defaults and fallbacks, which a snapshot holds as text.
 import { handled } from '../../contracts/validate.js';
 import { written } from './code.js';
 import { fits } from './examples.js';
@@ -7,7 +7,7 @@ import { literal, UNDEFINED, union, type Shape } from './shape.js';
 /** A default such as a new id has no value that two runs would agree on. */
 const COMPUTED = '(computed)';
 
-/** A default's text, and its value if that is always the same. */
+/** A default's text, and its value if the value is always the same. */
 export type Default = { readonly text: string; readonly value: unknown } | { readonly text: typeof COMPUTED };
 
 /** `given` is a value, or a function that makes one. A function is called twice, the second time in another year. */
@@ -27,7 +27,7 @@ export function readDefault(given: unknown): Default {
 
 function inAnotherYear(task: () => unknown): unknown {
   const RealDate = Date;
-  // A reference to the real `Date.now` must see the time move too.
+  // The loop waits for the next millisecond, so that code which holds the real `Date.now` sees the time move too.
   for (const start = Date.now(); Date.now() === start;);
   const later = RealDate.now() + 400 * 86_400_000 + 3_723_000;
   globalThis.Date = new Proxy(RealDate, {

@@ -1,4 +1,4 @@
-// Which values a shape has: whether a given one is among them, and examples that may show a break.
+// This file tells whether a value fits a shape, and makes examples that may show a break.
 import { isPlainObject } from '../../support/options.js';
 import {
   boundOf,
@@ -14,7 +14,7 @@ import {
   type SchemaSide,
 } from './shape.js';
 
-/** `likely`: the value passes all that can be tried, such as the pattern of a format. */
+/** `likely` means that the value passes all that can be tried, such as the pattern of a format. */
 export type Acceptance = 'no' | 'unknown' | 'likely' | 'yes';
 
 const ORDER: readonly Acceptance[] = ['no', 'unknown', 'likely', 'yes'];
@@ -54,7 +54,7 @@ function all(verdicts: readonly Acceptance[]): Acceptance {
 
 const sure = (holds: boolean): Acceptance => (holds ? 'yes' : 'no');
 
-/** Whether a value is one that the shape takes, or one that it gives. */
+/** Whether the shape takes the value or, on the output side, can give the value. */
 export function fits(shape: Shape, value: unknown, side: SchemaSide): Acceptance {
   const verdicts = branchesOf(shape, side).map((branch) => {
     const verdict = fitsUnchecked(branch, value, side);
@@ -138,7 +138,7 @@ function isWithin(bounds: Bounds, value: number | bigint): boolean {
   return !(value < min! || value > max! || value <= above! || value >= below!);
 }
 
-/** Whether no value can fit both shapes. In doubt, one can. */
+/** Whether no value can fit both shapes. In doubt, the answer is no. */
 export function areDisjoint(a: Branch, b: Branch, side: SchemaSide, depth = 0): boolean {
   const allDisjoint = (x: Shape, y: Shape): boolean =>
     branchesOf(x, side).every((one) => branchesOf(y, side).every((other) => areDisjoint(one, other, side, depth + 1)));
@@ -152,7 +152,7 @@ export function areDisjoint(a: Branch, b: Branch, side: SchemaSide, depth = 0): 
   if (['string', 'number', 'bigint'].some((type) => types.includes(type))) return a.type !== b.type;
   if (types.includes('instance')) return false;
   if (a.type !== 'object') return a.type !== b.type;
-  // An object schema takes a date or a map too, unless it needs a field that those lack.
+  // An object schema takes a date or a map too, unless the schema needs a field that such a value lacks.
   if (b.type !== 'object')
     return Object.entries(a.fields).some(([key, { optional }]) => !optional && !BUILT_IN_KEYS.test(key));
   return Object.entries(a.fields).some(([key, field]) => {
@@ -226,7 +226,7 @@ function candidates(shape: Branch, side: SchemaSide, near: readonly Branch[], de
   }
 }
 
-/** The least object, and then one for each other value of each field. */
+/** Gives the smallest object, and then an object for each other value of each field. */
 function objectsOf(
   { fields, unlisted }: ShapeOf<'object'>,
   side: SchemaSide,

@@ -1,4 +1,4 @@
-// Reads a stored snapshot. Whatever it does not understand is refused, since skipping it could hide a break.
+// This file reads a stored snapshot. Anything unknown is refused, since skipping it could hide a break.
 import { invalidArgument, isRecord } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import { own, patternOf, recursions, valueOf, type Shape, type ShapeOf } from './shape.js';
@@ -17,7 +17,7 @@ const is =
     try {
       if (test(value) && path.length <= MAX_PATH_LENGTH) return;
     } catch {
-      // A pattern or a literal that does not parse.
+      // A pattern or a literal did not parse, which is reported below.
     }
     throw new Damaged(path);
   };

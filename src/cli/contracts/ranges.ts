@@ -1,4 +1,4 @@
-// Compares the bounds of numbers, dates and lengths.
+// This file compares the bounds of numbers, dates and lengths.
 import { boundOf, defaultOf, type Bounds, type Branch, type ShapeOf, type SchemaSide } from './shape.js';
 
 interface Range {
@@ -24,7 +24,7 @@ export function extentOf(shape: Branch, other: Branch, side: SchemaSide): Range 
     : { ...range, low: Math.ceil(Number(range.low) / 2) };
 }
 
-/** Of whole numbers, a range always includes its ends. */
+/** A range of whole numbers is given with its ends included. */
 function rangeOf(bounds: Bounds, isWhole: boolean): Range {
   const [min = -Infinity, max = Infinity, above, below] = (['min', 'max', 'above', 'below'] as const).map((name) =>
     boundOf(bounds, name),

@@ -1,4 +1,5 @@
-// Reads the nodes of an arktype type. Its JSON form will not do, since that names functions by the order of their making.
+// This file reads the nodes of an arktype type. The type's JSON form will not do, since it names functions by the order
+// of their making.
 import { builtIn, codeOf } from './code.js';
 import { readDefault } from './defaults.js';
 import {

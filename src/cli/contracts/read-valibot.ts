@@ -1,4 +1,4 @@
-// Reads valibot's schemas and actions, which are plain objects.
+// This file reads valibot's schemas and actions, which are plain objects.
 import { builtIn, codeOf, without } from './code.js';
 import { ifRefused, readDefault } from './defaults.js';
 import {
@@ -60,8 +60,9 @@ interface ConversionContext {
 }
 
 /**
- * `toStandardJsonSchema` keeps its schema in a closure. Its converter begins by looking that schema up among the
- * definitions, in a map that it has shown to `overrideSchema` while converting those.
+ * `toStandardJsonSchema` keeps its schema in a closure. Its converter first looks that schema up among the definitions,
+ * in a map that `overrideSchema` was shown while the definitions were converted. So that map's `get` reveals the
+ * schema.
  */
 function sourceOf(wrapper: ValibotPart): ValibotPart | undefined {
   const { jsonSchema } = wrapper['~standard'] as { jsonSchema?: { input(options: object): unknown } };
@@ -210,7 +211,7 @@ function codeIn(action: ValibotPart): Code {
   const settings = without(action, requirement instanceof RegExp ? [...NOT_SETTINGS, 'requirement'] : NOT_SETTINGS);
   const known = builtIn(type, settings, requirement);
   if (CUSTOM.test(type)) return codeOf(known.name, requirement ?? operation);
-  // An action that the application wrote itself, or one whose settings hold a function, such as a reviver.
+  // An action is hidden if the application wrote it, or if its settings hold a function, such as a reviver.
   const isHidden = typeof reference !== 'function' || known.name.includes('[Function');
   return isHidden ? codeOf(`${kind} ${known.name}`, undefined) : known;
 }

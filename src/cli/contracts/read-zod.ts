@@ -1,4 +1,4 @@
-// Reads the definitions of zod 4, which its authors document for libraries.
+// This file reads the definitions of zod 4, which zod's authors document for libraries.
 import { builtIn, codeOf, without } from './code.js';
 import { ifRefused, readDefault, withUncheckedDefault } from './defaults.js';
 import {
@@ -197,7 +197,7 @@ function recordOf({ keyType, valueType, partial, mode }: ZodDefinition, read: Re
     return { type: 'other', name: builtIn('record', { mode, partial }).name, parts: [key, value] };
   }
   if (!keys || partial) return { type: 'object', fields: {}, unlisted: { key, value } };
-  // A record with a fixed set of keys validates each of them, and takes a missing one for `undefined`.
+  // A record with a fixed set of keys validates each key, and takes a missing key for `undefined`.
   const field = fieldOf(valueType, read);
   const mayBeMissing = branchesOf(value, 'input').some((each) => isUndefined(each) || each.type === 'any');
   const fields = sorted(
@@ -217,7 +217,7 @@ function tupleOf({ items, rest }: ZodDefinition, read: ReadZod): Shape {
 
 function withCheck(shape: Shape, def: ZodDefinition): Shape {
   if (def.check !== 'overwrite') return constrain(shape, (last) => constrained(last, def));
-  // It changes the value and keeps the type, as `trim` does.
+  // An overwrite, such as `trim`, changes the value and keeps the type.
   return constrain(shape, (last) =>
     transformed(
       last,
@@ -263,7 +263,8 @@ function constrained(shape: Shape, def: ZodDefinition): Shape {
 function codesOf(def: ZodDefinition): Code[] {
   if (def.check === 'custom') {
     if (!def.when) return [codeOf('refinement', def.fn)];
-    // The name ties the refinement to its condition, since it promises less than the same refinement without one.
+    // The name ties the refinement to its condition, since a conditional refinement promises less than an unconditional
+    // one.
     const condition = codeOf('condition', def.when);
     return [codeOf(`refinement under the condition ${condition.source}`, def.fn), condition];
   }

@@ -1,9 +1,15 @@
-// What a schema says, in the same words for every schema library. Shapes are plain JSON, and make up a snapshot.
+// A shape is what a schema says, in the same words for every schema library. Shapes are plain JSON, and make up a
+// snapshot.
 
-/** `input` is what a schema accepts, and so what callers may send. `output` is what it gives, and so what servers send. */
+/**
+ * `input` is what a schema accepts, and so what callers may send. `output` is what a schema gives, and so what servers
+ * send.
+ */
 export type SchemaSide = 'input' | 'output';
 
-/** A test or a transform that a shape has no words for. Two are the same if all their fields are. */
+/**
+ * A test or a transform that a shape has no words for. Two pieces of code are the same if all their fields are equal.
+ */
 export interface Code {
   readonly name: string;
   /** A regular expression, as `/source/flags`, that every value which passes must match. */
@@ -33,17 +39,20 @@ export interface Entries {
 interface Kinds {
   any: object;
   /**
-   * `value` is written as in JavaScript. An `undefined` with a `default` is replaced by that in the output. `gives`
-   * describes a default that the rest of the schema might not give.
+   * `value` is written as in JavaScript. In the output, a `default` replaces `undefined`. `gives` describes a default
+   * that the rest of the schema might not give.
    */
   literal: { value: string; default?: string; gives?: Shape };
   string: Bounds & { countsCodePoints?: true };
-  /** With `forgivesRounding`, a number that is very near a multiple counts as one. */
+  /** With `forgivesRounding`, a number that is very near a multiple counts as a multiple. */
   number: Bounds & { finite?: true; integer?: true; multipleOf?: readonly number[]; forgivesRounding?: true };
   bigint: Bounds;
   date: Bounds;
   instance: { class: string };
-  /** `items` are the first ones, and `rest` is any other. Without `rest`, more are refused, or else dropped. */
+  /**
+   * `items` describes the first items, and `rest` any further item. Without `rest`, further items are refused, or
+   * dropped with `dropsMore`.
+   */
   array: Bounds & { items?: readonly Shape[]; rest?: Shape; dropsMore?: true };
   /**
    * Keys that `fields` does not list are dropped, or refused, or must fit these entries. With `passesOn`, the method gets
@@ -59,7 +68,7 @@ interface Kinds {
   /** Any `again` of this name within `of` stands for the whole. */
   recursive: { name: string; of: Shape };
   again: { name: string };
-  /** A kind of schema that is only known to be the same if it is written the same. */
+  /** A kind of schema that is known to be the same only if it is written the same. */
   other: { name: string; parts: readonly Shape[] };
   unreadable: { why: string };
 }
@@ -139,7 +148,7 @@ export function multipleOf(shape: Shape, step: unknown): Shape {
   return { ...shape, multipleOf: [...(shape.multipleOf ?? []), step as number] };
 }
 
-/** The fields of an object in the order of their names, so that the order in the source does not show in a snapshot. */
+/** Sorts an object's fields by name, so that their order in the source does not show in a snapshot. */
 export function sorted<T>(entries: Iterable<readonly [string, T]>): Record<string, T> {
   return Object.fromEntries([...entries].sort(([a], [b]) => (a < b ? -1 : 1)));
 }
@@ -148,7 +157,7 @@ export function own<T>(record: Readonly<Record<string, T>>, key: string): T | un
   return Object.hasOwn(record, key) ? record[key] : undefined;
 }
 
-/** What each `again` stands for. Whoever reads a snapshot fills this in. */
+/** What each `again` stands for. `parseSnapshot` fills this table in. */
 export const recursions = new WeakMap<Shape, Shape>();
 
 /** The alternatives of a shape, each with the checks of the unions around it. */

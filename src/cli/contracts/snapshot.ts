@@ -1,4 +1,5 @@
-// A module's contracts as plain JSON. The format is stored by users, so a change to it needs a new version.
+// A snapshot is a module's contracts as plain JSON. Users store snapshots, so a change to the format needs a new
+// version.
 import type { Contract, Signature, ValueSpec } from '../../exports/contract.js';
 import type { StandardSchema } from '../../exports/standard-schema.js';
 import { FUNCTION_METHOD } from '../../wire/protocol.js';
@@ -32,7 +33,7 @@ export interface MethodSnapshot {
 }
 
 export interface ErrorSnapshot {
-  /** The nearest of the method's other errors that this one is a subclass of. */
+  /** The nearest of the method's other errors that this error is a subclass of. */
   readonly extends?: string;
   readonly status?: number;
   readonly fields?: Shape;

@@ -1,4 +1,5 @@
-// Finds the callers and actors that one set of rules lets pass and another does not, leaving the setting aside.
+// This file finds the callers and actors that one set of rules lets pass and another does not, leaving the setting
+// aside.
 import { callerOf, type Caller } from '../../access/allow.js';
 import type { Rules } from '../../access/rules.js';
 import type { Sourced } from '../../constraints/sourced.js';
@@ -26,13 +27,13 @@ export interface CallerSearch {
   readonly budget: Budget;
 }
 
-/** Why the rules before refused a call, and the words for all the calls that they refused for the same reason. */
+/** Why the earlier rules refused a call, and the words for all the calls that they refused for the same reason. */
 export interface Cause {
   readonly rule: 'allow' | 'deny' | 'actors' | 'require' | 'prefer';
   readonly who: string;
 }
 
-/** Something that the rules after let pass. It has a cause if the rules before do not. */
+/** Something that the later rules let pass. There is a `cause` if the earlier rules refuse it. */
 export type Permitted<T> = T & { readonly cause?: Cause };
 
 export interface SampleCredential {
@@ -86,7 +87,10 @@ export function* certificateCallers({
   for (const each of onNames(dropped)) yield* found([], [not(conditionOf(each.constraint))], unmetCause(each));
 }
 
-/** More claims only match more rules. So the least that `allow` asks will do, with the least that a `deny` asked. */
+/**
+ * More claims only match more rules. So it is enough to try the least claims that `allow` asks for, joined with the
+ * least that a dropped `deny` asked for.
+ */
 export function* tokenCallers({
   before,
   after,
@@ -125,7 +129,7 @@ export function* tokenCallers({
   }
 }
 
-/** The nearest actor has a certificate. Only a caller with a token can name earlier ones that have none. */
+/** The nearest actor has a certificate. Only a caller with a token can name earlier actors that have no certificate. */
 export function* newActors(
   { before, after, names, budget }: CallerSearch,
   byToken: boolean,
@@ -155,7 +159,10 @@ export function tokenCaller(name: string, claims: Claims): Caller | undefined {
   return all && callerOf([name], all);
 }
 
-/** For a token's principal: the least claims with which it meets one of these rules, each with its words. */
+/**
+ * Makes a function that gives the least claims with which a token's principal meets one of these rules, each with its
+ * description.
+ */
 function claimsOf(entries: readonly CallerRule[]): (name: string) => Generator<readonly [Claims, string]> {
   const rules = tokenRulesIn(entries).map((rule) => ({ ...rule, isFromIssuer: issuerMatcher(rule.issuer) }));
   return function* (name) {

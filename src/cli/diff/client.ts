@@ -1,5 +1,6 @@
-// Compares two `client` sections. A client picks among its offers, so a new constraint need not tighten anything: it can
-// make the client delegate, leave TLS or call as someone else. Only changes that are known to be harmless pass.
+// This file compares two `client` sections. A client picks among its offers, so a new constraint need not tighten
+// anything: it can make the client delegate, leave TLS or call as someone else. Only changes that are known to be
+// harmless pass.
 import { alternativesOf, countedType, type Constraint, type TimeBounds } from '../../constraints/constraint.js';
 import type { ClientRules } from '../../negotiation/policy-source.js';
 import { boundsGrant } from '../../negotiation/satisfaction.js';
@@ -55,7 +56,7 @@ export function compareClients(before: ClientRules, after: ClientRules): ClientC
     return [...new Set(listed(one, 'prefer').map(spelling))].filter((each) => others.has(each));
   };
   if (kept(before, after).join() !== kept(after, before).join()) doubts.push('its preferences are in another order');
-  // A list without `connect` leaves connecting as it is by default, so a shorter list is not always a tighter one.
+  // A list without `connect` leaves connecting as it is by default, so a shorter list is not always tighter.
   if (before.permissions && spelling(before.permissions) !== spelling(after.permissions)) {
     doubts.push('its permissions have changed');
   }
@@ -75,11 +76,11 @@ function onlyTightens(added: Constraint, rules: ClientRules): boolean {
   const [all, preferred] = [listed(rules, ...LISTS), listed(rules, 'prefer')];
   if (PROTECTIONS.includes(type)) return !mayBe(type, false)(added);
   if (type === 'ClientAuthentication') {
-    // It wakes a `Delegation.YES`, and overrides a wish to stay anonymous.
+    // `ClientAuthentication.YES` wakes a dormant `Delegation.YES`, and overrides a wish to stay anonymous.
     return !mayBe(type, true)(added) || !(all.some(delegates) || preferred.some(mayBe(type, false)));
   }
   if (isScope(added) || boundsGrant(added)) {
-    // A preference about grants counts for the offers that delegate, and can outweigh a wish not to.
+    // A preference about grants counts for the offers that delegate, and can outweigh a wish not to delegate.
     if (preferred.includes(added) && preferred.some(mayBe('Delegation', false))) return false;
     const endsSooner = (bounds: TimeBounds): boolean => Object.keys(bounds).every((key) => key === 'maxStop');
     return isScope(added) || alternativesOf(added).every(({ value }) => endsSooner(value as TimeBounds));

@@ -1,4 +1,4 @@
-// Compares two policy files, each judged as if the code let everyone in.
+// This file compares two policy files, each judged as if the code let everyone in.
 import { unrestricted } from '../../access/rules.js';
 import { isReservedName } from '../../exports/export-options.js';
 import type { PolicySource } from '../../negotiation/policy-source.js';
@@ -7,7 +7,7 @@ import { compareClients } from './client.js';
 import { newcomers, type ExampleCall, type Newcomer, type Version } from './newcomers.js';
 import { GRANT_LIFETIME_MS } from './settings.js';
 
-/** The method of a gain that the `client` section gives. */
+/** Stands for the method in a gain that the `client` section gives. */
 export const ANY_CALL = '(any call)';
 
 export interface Change extends Newcomer {
@@ -59,7 +59,7 @@ function versionOf(policy: PolicySource, name: string, method: string): Version 
   return { rules: simulated.rules, actors: simulated.entriesIn(policy.current).at(-1)?.actors };
 }
 
-/** The file names neither the client nor its server. */
+/** The example has no names, since the file names neither the client nor its server. */
 function delegatingCall(now: number): ExampleCall {
   const delegation = { notBefore: now, notAfter: now + GRANT_LIFETIME_MS };
   return { principals: [], claims: {}, actors: [], server: 'any', integrity: true, confidentiality: true, delegation };

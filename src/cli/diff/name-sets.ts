@@ -1,11 +1,14 @@
-// A certificate has several names, and rules judge them together. This finds a set of names that meets conditions.
+// A certificate has several names, and rules judge them together. This file finds a set of names that meets some
+// conditions.
 import { alternativesOf, countedType, type Constraint } from '../../constraints/constraint.js';
 import { principalType } from '../../constraints/principal.js';
 import type { Budget } from './budget.js';
 
 type Test = (name: string) => boolean;
 
-/** A set shows a way if it has, for each of the way's tests, a name that passes. More names never undo that. */
+/**
+ * A set of names shows a way if each of the way's tests passes some name in the set. Adding names never undoes that.
+ */
 export interface Condition {
   readonly ways: readonly (readonly Test[])[];
   /** Whether the set must show one of the ways, or must show none. */
@@ -24,17 +27,20 @@ export function isOnClientNames(constraint: Constraint): boolean {
   return /^Client(Min|Max)Principal(Type)?$/.test(countedType(constraint));
 }
 
-/** For a constraint on the names of the client or the server. */
+/** Gives the condition for a constraint on the names of the client or the server. */
 export function conditionOf(constraint: Constraint): Condition {
   const type = countedType(constraint);
   const lists = alternativesOf(constraint).map(({ value }) => value as readonly string[]);
   const read = type.endsWith('Type') ? principalType : (name: string) => name;
-  // An upper bound is broken by a set that has, for each alternative, a name outside it.
+  // A set breaks an upper bound if, for each alternative, the set has a name outside that alternative.
   if (type.includes('Max')) return { ways: [lists.map((list) => (name) => !list.includes(read(name)))], wanted: false };
   return { ways: lists.map((list) => list.map((each) => (name) => read(name) === each)), wanted: true };
 }
 
-/** `start`, with as many of `names` as it takes to meet the conditions; nothing if no choice of them does. */
+/**
+ * Gives `start` with as many of `names` as it takes to meet the conditions, or nothing if no choice of names meets
+ * them.
+ */
 export function findNames(
   start: readonly string[],
   names: readonly string[],

@@ -1,8 +1,7 @@
-// The calls to one method that one version of a policy admits and another refuses.
-//
-// Admission judges the caller, its actors and the setting each by itself. So if there is such a call, there is one in
-// which one of the three is newly let pass, and the other two are any that pass. Each call that is found is then put
-// before admission itself, under both versions.
+// This file finds the calls to one method that one version of a policy admits and another refuses. Admission judges the
+// caller, the actors and the setting separately. So if any such call exists, there is a call in which one of the three
+// newly passes, and the other two are any that pass. Each call that is found is then put before admission itself, under
+// both versions.
 import { admit, GRANT_TOLERANCE_MS } from '../../access/admission.js';
 import { callerOf } from '../../access/allow.js';
 import { Login } from '../../access/login.js';
@@ -44,7 +43,7 @@ const KINDS = [
   { callers: tokenCallers, client: ['a token'], fits: (setting: Setting) => !setting.delegationScopes?.length },
 ];
 
-/** `doubts` names the calls of which the search could not tell whether there are any. */
+/** `doubts` names the kinds of call for which the search could not tell whether there are newcomers. */
 export function newcomers(before: Version, after: Version, now: number): { found: Newcomer[]; doubts: string[] } {
   const found = new Map<string, Newcomer>();
   const unproved = new Map<string, string>();
@@ -77,7 +76,10 @@ export function newcomers(before: Version, after: Version, now: number): { found
   return { found: [...found.values()], doubts };
 }
 
-/** Leaves out the requirements that it cannot search, so that it misses no call, and may give some that are none. */
+/**
+ * Requirements that cannot be searched are left out, so the search misses no call, but may give calls that are not
+ * newcomers.
+ */
 function* candidates(search: CallerSearch, now: number): Generator<{ cause: Cause; example?: ExampleCall }> {
   const { before, after, budget } = search;
   const onSetting = (list: readonly Sourced[]): Sourced[] => list.filter((each) => !isOnClientNames(each.constraint));
@@ -100,7 +102,7 @@ function* candidates(search: CallerSearch, now: number): Generator<{ cause: Caus
     if (!anyone) continue;
 
     for (const requirement of onSetting(search.dropped)) {
-      // What `allow` implies has been reported as its own.
+      // A requirement that `allow` implies has already been reported as a change to `allow`.
       if (client.length === 0 && before.allow.some(({ rule }) => rule !== 'anyone')) break;
       const setting = settings.find((each) => !meets([requirement])(each));
       if (setting) yield { cause: unmetCause(requirement), example: exampleOf(anyone, setting) };

@@ -1,4 +1,4 @@
-// All that constraints ask of a call besides the caller's names: its transport, its server and its grant.
+// A setting is all that constraints ask of a call besides the caller's names: the transport, the server and the grant.
 import { GRANT_TOLERANCE_MS } from '../../access/admission.js';
 import { alternativesOf, countedType } from '../../constraints/constraint.js';
 import { includesScope, type ScopedMethods } from '../../constraints/delegation-scope.js';
@@ -28,7 +28,7 @@ export function coverage(all: readonly Sourced[]): (requirement: Sourced) => boo
   return ({ constraint }) => types.includes(countedType(constraint));
 }
 
-/** The most ordinary come first. */
+/** The most ordinary settings come first. */
 export function settingsFor(
   before: readonly Sourced[],
   after: readonly Sourced[],
@@ -53,7 +53,9 @@ function ofType(requirements: readonly Sourced[], ...types: string[]): Sourced[]
   return requirements.filter(({ constraint }) => types.includes(countedType(constraint)));
 }
 
-/** A set that meets `after`, and for each condition of `before` one that also breaks it. */
+/**
+ * Gives a set of names that meets `after`, and for each condition of `before` a set that also breaks that condition.
+ */
 function setsFor(names: string[], before: Condition[], after: Condition[], budget: Budget): (readonly string[])[] {
   return [[], ...before.map((condition) => [not(condition)])]
     .map((more) => findNames([], names, [...after, ...more], budget))
@@ -67,7 +69,10 @@ function serversFor(before: readonly Sourced[], after: readonly Sourced[], budge
   return servers.map((server) => (server.length > 0 ? server : [THIS_SERVER]));
 }
 
-/** A requirement asks that the grant have that very scope, so scopes are like names. Each goes by its place in a list. */
+/**
+ * A requirement asks that the grant have that very scope, so scopes are searched like names. A scope's name is its
+ * place in a list.
+ */
 function scopesFor(before: readonly Sourced[], after: readonly Sourced[], budget: Budget): ScopedMethods[][] {
   const choices = (side: readonly Sourced[]): ScopedMethods[][] =>
     ofType(side, 'DelegationScope').map(({ constraint }) =>

@@ -1,4 +1,4 @@
-// The steps in which the client proves who it is. They use a real client's connections, which judge the server anew.
+// In these steps the client proves who it is. The steps use a real client's connections, which judge the server anew.
 import { namesAccepted } from '../../client/connections/certificate-names.js';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { ClientConnection } from '../../client/connections/connection.js';
@@ -12,13 +12,13 @@ import { Exit, exitCodeOf, HINTS } from '../failure.js';
 import { moment } from '../output.js';
 import { failed, ok, skipped, validUntil, type Result } from './finding.js';
 
-/** Each is an error if its files could not be used. */
+/** A credential is an error if its files could not be used. */
 export interface Credentials {
   readonly identity: Identity | Error | undefined;
   readonly token: string | Error | undefined;
 }
 
-// What servers allow by default for tokens and grants.
+// The gap between clocks that servers allow by default for tokens and grants.
 const CLOCK_TOLERANCE_MS = 5000;
 
 const REMEDIES = new Map([

@@ -74,7 +74,7 @@ export async function* examineService(
 ): AsyncGenerator<Finding, void, void> {
   const setup = await setUp(options, endpoint.host);
   try {
-    // This checks the name, and has the host count as named.
+    // This call checks the service's name, and makes the host count as named by the program.
     setup.client.service(endpoint.url, name);
     const { platform, logger } = coreOf(setup.client)!.settings;
     const resolver = platform.resolverFor?.(endpoint, logger);
@@ -114,7 +114,10 @@ async function serviceStep(endpoint: Endpoint, name: string, { client }: Setup):
   }
 }
 
-/** A name such as localhost has addresses of both IP versions, and many a server listens on only one. */
+/**
+ * Turns the failures of an unserved IP version into warnings. A name such as localhost has addresses of both versions,
+ * and many servers listen on only one.
+ */
 function excuseUnservedFamily(replicas: readonly Endpoint[], findings: readonly Finding[][]): Finding[] {
   const familyOf = (index: number): number => isIP(replicas[index]!.address ?? '');
   const served = new Set(findings.flatMap(([first], index) => (first!.status === 'ok' ? [familyOf(index)] : [])));

@@ -18,7 +18,7 @@ export interface Result {
   readonly status: 'ok' | 'warning' | 'failed' | 'skipped';
   readonly detail: string;
   readonly remedy?: string;
-  /** Of a failed step. */
+  /** Only a failed step has an exit code. */
   readonly exitCode?: number;
 }
 
@@ -37,7 +37,7 @@ export function failed(step: DoctorStep, exitCode: number, detail: string, remed
 
 const EXPIRY_WARNING_MS = 7 * 86_400_000;
 
-/** For a certificate that was accepted. */
+/** Gives the result for an accepted certificate, with a warning if the certificate expires soon. */
 export function validUntil(step: DoctorStep, detail: string, notAfter: number): Result {
   const result = ok(step, `${detail}; valid until ${moment(notAfter)}`);
   if (notAfter - Date.now() > EXPIRY_WARNING_MS) return result;

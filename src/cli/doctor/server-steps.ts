@@ -1,5 +1,5 @@
-// The steps in which the server proves who it is. This socket carries no credential and no data, so it may
-// finish a handshake that a client would break off, and look at the certificate.
+// In these steps the server proves who it is. Their socket carries no credential and no data, so it may finish a
+// handshake that a client would break off, and look at the certificate.
 import { connect as connectTcp } from 'node:net';
 import { connect as connectTls, type TLSSocket } from 'node:tls';
 import { peerOf, type PeerCertificate } from '../../credentials/certificates/peer.js';
@@ -16,9 +16,9 @@ import { describeKeyExchange } from './key-exchange.js';
 import { outcome } from './outcome.js';
 
 export interface Expectations {
-  /** An error if the files could not be used. */
+  /** The trust is an error if its files could not be used. */
   readonly trust: Trust | Error | undefined;
-  /** Any one of these stands in for the host name. */
+  /** Any one of these principals stands in for the host name. */
   readonly serverPrincipals: readonly string[];
   readonly timeoutMs: number;
 }
@@ -38,7 +38,7 @@ export async function* serverSteps(endpoint: Endpoint, expected: Expectations): 
     tls = connectTls({ socket: tcp, servername, ca, rejectUnauthorized: false, checkServerIdentity: () => undefined });
     const broken = await outcome(tls.on('error', ignore), 'secureConnect', timeoutMs);
     if (broken) return yield tlsFailure(broken);
-    // Read at once: a server that wants a client certificate hangs up soon.
+    // The socket's facts are read at once, since a server that wants a client certificate hangs up soon.
     const protocol = `${tls.getProtocol()}, ${tls.getCipher().name}`;
     const results = judge(tls, host, expected);
     yield ok('TLS', `${protocol}; ${await describeKeyExchange(tls, endpoint, timeoutMs)}`);

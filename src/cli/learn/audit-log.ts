@@ -1,4 +1,4 @@
-// Reads audit events out of logs, one line at a time.
+// This file reads audit events out of logs, one line at a time.
 import { createReadStream } from 'node:fs';
 import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
@@ -10,7 +10,7 @@ import { unreadable } from '../files.js';
 
 const MAX_LINE_LENGTH = 1024 * 1024;
 const DECISIONS: readonly unknown[] = ['allowed', 'refused', 'would-refuse'];
-// Also where an event was pretty-printed, cut short, or put into a string.
+// This pattern also matches an event that was pretty-printed, cut short, or put into a string.
 const HINT_OF_EVENT = /(?:principals|decision)\\*["']?\s*[:=]/;
 
 export type LoggedEvent = Pick<AuditEvent, 'principals' | 'actors' | 'object' | 'method' | 'decision'>;
@@ -46,7 +46,9 @@ export async function readAuditLog(path: string, take: (event: LoggedEvent) => v
   });
 }
 
-/** The event in a line, or why it cannot be read, or nothing if the line seems to hold none. */
+/**
+ * Gives the event in a line, or the reason why the event cannot be read, or nothing if the line seems to hold no event.
+ */
 function readLine(line: string): LoggedEvent | string | undefined {
   const text = line.replaceAll('\0', '');
   if (!HINT_OF_EVENT.test(text)) {
@@ -54,7 +56,8 @@ function readLine(line: string): LoggedEvent | string | undefined {
     const isMisread = /[\u2000-\uffff]{4}/.test(line) && HINT_OF_EVENT.test(Buffer.from(line, 'utf16le').toString());
     return isMisread ? MIXED : undefined;
   }
-  // UTF-16 that is read as UTF-8. Without its zeros, ASCII is itself, but another letter turns into two wrong ones.
+  // This is UTF-16 that was read as UTF-8. Dropping the zeros restores ASCII, but any other letter turns into two wrong
+  // letters.
   if (text !== line && !HINT_OF_EVENT.test(line) && /[^\0]{2}/.test(line)) return MIXED;
   return eventIn(text) ?? NO_EVENT;
 }
@@ -64,8 +67,8 @@ function nameOfLog(path: string): string {
 }
 
 /**
- * An event is a whole line, or stands under `audit` in a logger's record. It is looked for nowhere else: the rest of a
- * log may quote what a caller wrote, and a caller must not be able to write itself into the policy.
+ * An event is a whole line, or stands under `audit` in a logger's record. Events are looked for nowhere else, since the
+ * rest of a log may quote a caller, who must not be able to write itself into the policy.
  */
 function eventIn(line: string): LoggedEvent | undefined {
   let record: unknown;
@@ -107,7 +110,7 @@ async function* textOf(path: string): AsyncGenerator<string> {
   try {
     let [start, chunks] = await peek(path === '-' ? process.stdin : createReadStream(path));
     if (start[0] === 0x1f && start[1] === 0x8b) {
-      // A failure reaches the reader of the last stream.
+      // The callback can ignore a failure, which also reaches the reader of the last stream.
       [start, chunks] = await peek(pipeline(Readable.from(chunks), createGunzip(), () => undefined));
     }
     const decoder = new TextDecoder(encodingOf(start));
@@ -118,7 +121,7 @@ async function* textOf(path: string): AsyncGenerator<string> {
   }
 }
 
-/** The first bytes of a stream, and all of it. */
+/** Gives the first bytes of a stream, and the whole stream including those bytes. */
 async function peek(stream: AsyncIterable<Buffer>): Promise<[Buffer, AsyncIterable<Buffer>]> {
   const chunks = stream[Symbol.asyncIterator]();
   let start = Buffer.alloc(0);

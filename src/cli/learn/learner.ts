@@ -1,11 +1,12 @@
-// Turns audit events into the narrowest policy that admits their calls. It keeps callers, and never lines.
+// This file turns audit events into the narrowest policy that admits their calls. Only callers are kept in memory,
+// never lines.
 import { principalMatcher } from '../../constraints/principal.js';
 import { invalidArgument } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import type { LoggedEvent } from './audit-log.js';
 import { essentialNames, isIntact, NameOwners, splitActors } from './naming.js';
 
-// Objects, methods and their callers, together. A policy file has room for fewer.
+// This bounds objects, methods and their callers together. A policy file has room for fewer.
 const MAX_ENTRIES = 50_000;
 const MAX_CHARACTERS = 16 * 1024 * 1024;
 
@@ -15,15 +16,15 @@ export interface LearnedMethod {
 }
 
 export interface Learned {
-  /** By object, then by method, both in order. */
+  /** The rules by object and then by method, both sorted. */
   readonly objects: Map<string, Map<string, LearnedMethod>>;
   /** What the policy admits beyond the calls that were seen. */
   readonly warnings: string[];
-  /** The calls that were seen, and that it does not admit. */
+  /** The calls that were seen, and that the policy does not admit. */
   readonly omissions: string[];
 }
 
-/** A pattern that was given for a group, or the names of a credential; none for an anonymous caller. */
+/** A pattern that was given for a group, or the names of a credential. An anonymous caller has no names. */
 type Party = string | readonly string[];
 type Parties = Map<string, Party>;
 

@@ -1,4 +1,4 @@
-// Chooses, among the names of a caller's credential, the one that a policy should list.
+// This file chooses which of the names in a caller's credential a policy should list.
 import {
   LEAST_SPECIFIC,
   LOCAL_HOST,
@@ -8,7 +8,7 @@ import {
 } from '../../constraints/principal.js';
 import { printable } from '../../support/text.js';
 
-// Beyond this many, a further name is taken to be its credential's own.
+// Beyond this many names, a further name is assumed to belong to its credential alone.
 const MAX_NAMES = 200_000;
 const SHARED = Symbol('shared');
 
@@ -24,8 +24,8 @@ export function essentialNames(principals: readonly string[]): readonly string[]
 }
 
 /**
- * The audit lists the names of all actors in a row. A certificate's begin with its subject and hold one SPIFFE id at
- * most, and no name comes twice in one.
+ * The audit lists the names of all actors in a row. A certificate's names begin with its subject, hold one SPIFFE id at
+ * most, and never repeat, which shows where each actor begins.
  */
 export function splitActors(actors: readonly string[]): string[][] {
   const hops: string[][] = [];
@@ -58,7 +58,7 @@ export class NameOwners {
     return this.#owners.get(name) === SHARED;
   }
 
-  /** Nothing, if no name of the credential can stand for it in a policy. */
+  /** Gives nothing if no name of the credential can stand for the credential in a policy. */
   mostSpecific(names: readonly string[]): string | undefined {
     const rank = (name: string): number => specificity(name) + (this.isShared(name) ? LEAST_SPECIFIC + 1 : 0);
     const usable = names.filter((name) => !LOCAL_HOST.test(name) && standsForItself(name));

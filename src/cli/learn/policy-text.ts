@@ -1,4 +1,4 @@
-// Writes a learned policy as a file that `loadPolicy` takes.
+// This file writes a learned policy as a file that `loadPolicy` takes.
 import { Document, visit } from 'yaml';
 import { RemoteError } from '../../errors.js';
 import { parsePolicy } from '../../policy/parse.js';
@@ -17,7 +17,7 @@ export function policyText({ objects }: Learned, json: boolean): string {
     actors: [],
     ...(methods.size > 0 && { methods: eachOf(methods, method) }),
   });
-  // With its version last, a file that is cut off is refused.
+  // The version comes last, so that a file which was cut off is refused.
   const policy = { objects: eachOf(objects, object), version: 1 };
   const text = json ? JSON.stringify(policy) : yamlOf(policy);
   if (Buffer.byteLength(text) >= MAX_FILE_BYTES) throw tooManyCallers();

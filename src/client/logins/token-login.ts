@@ -1,4 +1,5 @@
-// How a token becomes a login. The client's own token has one for its subject, and a stub's has one for its text.
+// This file turns a token into a login. The client's own token has a login for each subject, and a stub's token has a
+// login for each text.
 import type { TokenCredential } from '../../access/outbound.js';
 import type { TokenFacts } from '../../credentials/tokens/token-text.js';
 import { RemoteError } from '../../errors.js';
@@ -8,9 +9,9 @@ import type { ClientLogin, LoginHandle, LoginRequest, LoginSource } from './logi
 /** A token as one plan would send it. */
 export interface Presentation {
   readonly credential: TokenCredential;
-  /** The server may exchange it. */
+  /** Whether the server may exchange the token. */
   readonly exchange: boolean;
-  /** Runs before the token is sent, and throws to prevent that. */
+  /** Runs before the token is sent, and throws to stop the sending. */
   readonly check: () => void;
 }
 
@@ -34,8 +35,8 @@ function ownLoginSource(presentation: Presentation): LoginSource {
 }
 
 /**
- * The login of all the stubs that have shown one text. It keeps a stub's source only while that stub's calls rely on
- * it, since a source keeps the async context of a request.
+ * Makes the login that all the stubs with the same token text share. A stub's source is kept only while that stub's
+ * calls rely on the login, since a source keeps the async context of a request.
  */
 class UserLoginSource implements LoginSource {
   readonly key: string;
@@ -51,7 +52,7 @@ class UserLoginSource implements LoginSource {
     { credential, exchange, check }: Presentation,
     token: string,
   ) {
-    // A text that was given as such must end when it expires, so it shares no login with what a source renews.
+    // A token that was given as text must end when it expires, so it shares no login with a token that a source renews.
     this.key = `${credential.holder.isFixed ? '' : 'source '}${exchange ? 'exchange ' : ''}${token}`;
     this.ended = credential.holder.loggedOut;
     this.#exchange = exchange;
@@ -64,7 +65,8 @@ class UserLoginSource implements LoginSource {
     this.#checkFirst = undefined;
     const [next] = renewing ? await this.#nextTokens() : [];
     if (renewing && next && next.token !== this.#token) {
-      // The new token is for the running calls alone. More of those may have begun while the sources were asked.
+      // The new token is only for the running calls. More calls may have begun meanwhile, so the sources are asked
+      // again.
       renewing.retire();
       const [earliest, ...later] = await this.#nextTokens();
       // A forged or revoked token must not keep its calls going on another's, so the server judges each.

@@ -10,13 +10,16 @@ import { Reloader } from '../files/reloader.js';
 export interface FollowOptions {
   /** Whether to load files again when they change. Default: true. */
   watch?: boolean;
-  /** Told of each change, and of files that cannot be used. Default: only the latter, as warnings of the process. */
+  /**
+   * Is told of each change, and of files that cannot be used. Default: only unusable files are reported, as warnings of
+   * the process.
+   */
   logger?: Logger;
 }
 
 /** How to load a value. */
 export interface Loader<Value> {
-  /** For the log. */
+  /** What the log calls the value. */
   readonly what: string;
   readonly paths: readonly string[];
   load(): Promise<Value>;
@@ -30,7 +33,7 @@ export function checkFollowOptions({ watch, logger }: FollowOptions, where: stri
   throw invalidArgument(`${where}: logger must have the methods ${methods.join(', ')}`);
 }
 
-/** A value that follows its files. It changes as a whole or not at all. */
+/** A value that follows its files. The value changes as a whole or not at all. */
 export class Followed<Value> {
   readonly #listeners = new Listeners();
   readonly #loader: Loader<Value>;

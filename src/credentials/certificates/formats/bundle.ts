@@ -12,11 +12,11 @@ import { unwrapSpiffeBundle } from './spiffe-bundle.js';
 export interface Bundle {
   readonly name: string;
   readonly certificates: Facts[];
-  /** Not yet decrypted or parsed. */
+  /** The keys are not yet decrypted or parsed. */
   readonly keys: Block[];
-  /** In DER. */
+  /** The CRLs, in DER. */
   readonly crls: Buffer[];
-  /** What else it holds, in words. */
+  /** What else the file holds, in words. */
   readonly others: string[];
 }
 
@@ -65,12 +65,12 @@ async function unwrap(block: Block, name: string, passphrase: string | undefined
   if (label !== undefined && !CONTAINER_LABELS.includes(label)) return [block];
   const crls = label === undefined ? crlsIn(der) : undefined;
   if (crls) return crls;
-  // Imported here, so that a start from PEM files does not load node-forge.
+  // The import is here, so that a start from PEM files does not load node-forge.
   const { unwrapBinary } = await import('./containers.js');
   return unwrapBinary(der, name, passphrase);
 }
 
-// A file of CRLs alone is known by its first fields, since node-forge would decode every entry in one go.
+// A file that holds only CRLs is recognized by its first fields, since node-forge would decode every entry in one go.
 function crlsIn(der: Buffer): Block[] | undefined {
   const blocks: Block[] = [];
   try {
@@ -102,7 +102,7 @@ function certificateIn({ label, der }: Block, { name, certificates }: Bundle): F
     const message = `certificate ${certificates.length + 1} in ${name} cannot be read: ${messageOf(error)}`;
     throw badCredential('certificate-malformed', message);
   }
-  // What follows the certificate may say that it is distrusted.
+  // The bytes that follow the certificate may say that the certificate is distrusted.
   if (label === 'TRUSTED CERTIFICATE' && der.length > facts.certificate.raw.length) {
     const remedy = 'write the certificates that you mean to use with openssl x509 -in FILE';
     throw badCredential('unsupported-format', `${name} has OpenSSL trust settings, which are not evaluated; ${remedy}`);

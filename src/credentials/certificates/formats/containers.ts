@@ -41,7 +41,7 @@ export function unwrapBinary(bytes: Buffer, name: string, passphrase: string | u
   }
 }
 
-// Usually one; more where files were joined with cat.
+// A file usually holds one value, and more if files were joined with cat.
 function valuesIn(bytes: Buffer): [ForgeNode, Buffer][] {
   const values: [ForgeNode, Buffer][] = [];
   const rest = forge.util.createBuffer(bytes.toString('latin1'));

@@ -2,7 +2,7 @@ import forge from 'node-forge';
 
 export type ForgeNode = forge.asn1.Asn1;
 
-// The published types lack the form with options.
+// node-forge's published types lack the form with options.
 const decode = forge.asn1.fromDer as unknown as (bytes: string | forge.util.ByteBuffer, options: object) => ForgeNode;
 
 /** Decodes the first value. Bit strings stay as they are, so that encoding gives the signed bytes back. */

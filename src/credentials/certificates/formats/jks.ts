@@ -1,10 +1,10 @@
-// Java's JKS and JCEKS key stores, as far as a trust needs them. Their certificates are not encrypted.
+// This file reads Java's JKS and JCEKS key stores, as far as a trust needs them. Their certificates are not encrypted.
 import { createHash } from 'node:crypto';
 import { badCredential, damagedBinary } from '../x509/problem.js';
 import type { Block } from './pem.js';
 import { passphraseProblem, spellingsOf } from './private-key.js';
 
-/** The label of a private key in such a store. It is never opened. */
+/** The label of a private key in such a store. The key is never opened. */
 export const JAVA_KEY = 'JAVA KEY';
 
 const [PRIVATE_KEY, TRUSTED_CERTIFICATE, SECRET_KEY] = [1, 2, 3];
@@ -41,7 +41,7 @@ function entriesIn(content: Buffer, name: string): Block[] {
   const version = number();
   if (version !== 1 && version !== 2) throw damagedBinary(name);
   const certificate = (): Buffer => {
-    // The name of its type, which is X.509.
+    // Version 2 first names the certificate's type, which is X.509.
     if (version === 2) text();
     return take(number());
   };
@@ -53,7 +53,7 @@ function entriesIn(content: Buffer, name: string): Block[] {
       blocks.push({ label: 'CERTIFICATE', der: certificate() });
     } else if (kind === PRIVATE_KEY) {
       blocks.push({ label: JAVA_KEY, der: take(number()) });
-      // The chain of a key says who issued it, not whom to trust.
+      // A key's chain is skipped, since it says who issued the key and not whom to trust.
       for (let links = number(); links > 0; links--) certificate();
     } else {
       throw kind === SECRET_KEY ? needsConversion(name, 'with a secret key') : damagedBinary(name);

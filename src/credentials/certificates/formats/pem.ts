@@ -17,7 +17,10 @@ const SEQUENCE = 0x30;
 const JAVA_MAGIC = ['feedfeed', 'cececece'];
 const JSON_OBJECT = /^\s*\{\s*"/;
 
-/** Finds the blocks in PEM, DER, JKS, JSON, or base64 of these, in any encoding and layout. None if it is something else. */
+/**
+ * Finds the blocks in PEM, DER, JKS, JSON, or base64 of these, in any encoding and layout. Any other content has no
+ * blocks.
+ */
 export function blocksOf(bytes: Uint8Array, name: string, mayBeWrapped = true): Block[] {
   if (isOneSequence(bytes)) return [{ label: undefined, der: Buffer.from(bytes) }];
   if (JAVA_MAGIC.includes(Buffer.from(bytes.subarray(0, 4)).toString('hex')))
@@ -73,7 +76,8 @@ function labelOf(boundary: RegExpExecArray): string {
   return boundary[2]!.replace(/\s+/g, ' ');
 }
 
-// Tells binary from text: a SEQUENCE with a length byte that no text has there, or a short one that fills the file.
+// Tells binary from text. A binary file is a SEQUENCE with a length byte that no text has there, or a short SEQUENCE
+// that fills the file.
 function isOneSequence(bytes: Uint8Array): boolean {
   if (bytes.length < 32 || bytes[0] !== SEQUENCE) return false;
   const first = bytes[1]!;
