@@ -79,22 +79,22 @@ export class PostgresOnceStore implements PostgresStore {
       return this.#claimOn(client, claim);
     });
     if (finding) {
-      await borrowed.end('COMMIT');
+      await borrowed.commit();
       return finding;
     }
-    this.#transactions.set(call, await borrowed.lendToMethod());
+    this.#transactions.set(call, await borrowed.lendToMethod(call.signal));
     return {
       state: 'held',
       check: () => borrowed.checkMethod(),
       undo: () => borrowed.undoMethod(),
       finish: async (answer) => {
         await borrowed.orClose((client) => this.table.finish(client, claim, answer));
-        await borrowed.end('COMMIT');
+        await borrowed.commit();
         this.quota.add(claim.caller, answer.length);
       },
       release: () => {
         this.quota.add(claim.caller, -RECORD_BYTES);
-        return borrowed.end('ROLLBACK');
+        return borrowed.rollBack();
       },
     };
   }

@@ -9,6 +9,7 @@ const NO_SAVEPOINT = ['25P01', '3B001'];
 export class BorrowedClient {
   #lent = false;
   #returned = false;
+  #rollingBack: Promise<void> | undefined;
 
   private constructor(readonly client: PoolClient) {
     // A connection that breaks between two queries would otherwise end the process. The next query reports it.
@@ -30,8 +31,16 @@ export class BorrowedClient {
     }
   }
 
-  async end(how: 'COMMIT' | 'ROLLBACK'): Promise<void> {
-    if (this.#returned && how === 'ROLLBACK') return;
+  commit(): Promise<void> {
+    return this.#end('COMMIT');
+  }
+
+  /** It may be asked for twice, and a second ROLLBACK could reach the connection's next borrower. */
+  async rollBack(): Promise<void> {
+    if (!this.#returned) await (this.#rollingBack ??= this.#end('ROLLBACK'));
+  }
+
+  async #end(how: 'COMMIT' | 'ROLLBACK'): Promise<void> {
     this.#lent = false;
     const { command } = await this.orClose((client) => client.query(how));
     this.giveBack();
@@ -48,9 +57,11 @@ export class BorrowedClient {
   }
 
   /** Gives the client as the method sees it: it refuses queries after the call, when it may be serving another user. */
-  async lendToMethod(): Promise<PoolClient> {
+  async lendToMethod(signal: AbortSignal): Promise<PoolClient> {
     await this.orClose((client) => client.query('SAVEPOINT securecall_method'));
     this.#lent = true;
+    // A method that is cut short may never return, as when it waits for a second connection of a pool that is full.
+    signal.addEventListener('abort', () => this.#lent && this.rollBack().catch(ignore));
     const { client } = this;
     const query = (...args: Parameters<PoolClient['query']>): unknown => {
       if (this.#lent) return client.query(...args);

@@ -111,6 +111,44 @@ describeWith('postgres', hasPostgres, 'a transactional method', () => {
     expect(await paid()).toEqual(['bob']);
   });
 
+  it('is rolled back, and frees its connection, when it is cut short while it waits for the same pool', async () => {
+    const { alice, bank, paid, pool, server } = await scene({ pool: { max: 1 } });
+    const controller = new AbortController();
+    bank.during = () => (controller.abort(), pool.query('SELECT 1'));
+    await failureOf(keyed(alice, 'order-1', { signal: controller.signal }).transfer('bob', 1n));
+    await expect.poll(() => server.stats().calls).toBe(0);
+    expect(await paid()).toEqual([]);
+    bank.during = () => undefined;
+    expect(await keyed(alice).transfer('bob', 1n)).toMatchObject({ serial: 2 });
+    expect(await paid()).toEqual(['bob']);
+  });
+
+  it('can write nothing more once it is cut short, while its key runs anew', async () => {
+    const { alice, bank, paid, onceStore, server } = await scene({ pool: { max: 1 } });
+    const controller = new AbortController();
+    const { paused, resume } = pauseNextRun(bank, () => ({ client: onceStore.transaction() }));
+    const first = failureOf(keyed(alice, 'order-1', { signal: controller.signal }).transfer('bob', 1n));
+    const { client } = await paused;
+    controller.abort();
+    await first;
+    const second = await keyed(alice).transfer('bob', 1n);
+    expect(() => client.query("INSERT INTO payments VALUES ('eve')")).toThrow(/the call has ended/);
+    resume();
+    await expect.poll(() => server.stats().calls).toBe(0);
+    expect([await keyed(alice).transfer('bob', 1n), await paid()]).toEqual([second, ['bob']]);
+  });
+
+  it("has the pool's isolation level, and takes effect once when serializable calls meet", async () => {
+    const options = '-c default_transaction_isolation=serializable';
+    const { alice, bank, paid, onceStore } = await scene({ pool: { options } });
+    const levels = new Set();
+    bank.during = async () =>
+      levels.add((await onceStore.transaction().query('SHOW transaction_isolation')).rows[0].transaction_isolation);
+    const pay = () => keyed(alice, 'order-1', { waitForReady: true }).transfer('bob', 1n);
+    const receipts = await Promise.all(Array.from({ length: 8 }, pay));
+    expect([receipts, [...levels], await paid()]).toEqual([Array(8).fill(receipts[0]), ['serializable'], ['bob']]);
+  });
+
   it.each([true, false])(
     'is waited for by repeats on another replica, which hold no connection (there transactional: %s)',
     async (transactional) => {

@@ -1,6 +1,8 @@
 import { KEY_EXPIRED, NOT_ONCE, OTHER_STORE } from '../../calls/answer-keeper.js';
 import type { OutgoingCall } from '../../calls/outgoing-call.js';
 import { stableName } from '../../constraints/principal.js';
+import type { Target } from '../../references/stub-state.js';
+import { warnOfProtection } from '../../support/warning.js';
 import type { Failure, Refusal } from '../../wire/failure.js';
 import { REPEAT_WINDOW_MS, type OnceKey } from '../../wire/once-key.js';
 import type { ClientConnection } from '../connections/connection.js';
@@ -8,6 +10,9 @@ import type { Candidate, Plan } from './plan.js';
 import type { Replica } from './route.js';
 
 const MAX_PLAIN_METHODS = 1024;
+
+/** The store that each target's chosen keys have gone to, or `null` once a second store has been warned of. */
+const stores = new WeakMap<Target, string | null>();
 
 /**
  * The key of one `once` call. Each sending gets a new key until a sending may have run. Later sendings repeat that key.
@@ -63,7 +68,10 @@ export class CallKey {
     const { idempotencyKey } = stub.options;
     if (this.#pinned || !keys || mayHaveRun) return (this.#sent = this.#pinned);
     this.#madeAt = now;
-    if (idempotencyKey !== undefined) return (this.#sent = keys.chosenKey(idempotencyKey, now, timeoutMs));
+    if (idempotencyKey !== undefined) {
+      this.#noteStore(keys.offer.store, reference.name);
+      return (this.#sent = keys.chosenKey(idempotencyKey, now, timeoutMs));
+    }
     const isPlain = keys.plainMethods.size > 0 && keys.plainMethods.has(`${reference.object}.${method}`);
     return (this.#sent = isPlain ? undefined : keys.automaticKey(now, timeoutMs));
   }
@@ -83,5 +91,14 @@ export class CallKey {
       return true;
     }
     return false;
+  }
+
+  /** Only a client can see that a service's replicas do not share their store. */
+  #noteStore(store: string, object: string): void {
+    const { stub, runtime } = this.call;
+    const known = stores.get(stub.target);
+    if (known === null || known === store) return;
+    stores.set(stub.target, known ? null : store);
+    if (known) warnOfProtection(runtime.logger, { object }, 'a second onceStore serves this, so a key can run twice');
   }
 }

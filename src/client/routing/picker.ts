@@ -30,9 +30,16 @@ interface Selection {
 interface Search {
   readonly failures: Failure[];
   readonly inBackoff: Selection[];
+  /** A replica had no candidate with the credential that the call's key is bound to. */
+  lacksCredential?: true;
 }
 
 const NO_WAY: Failure = { code: 'UNAVAILABLE', reason: undefined, message: 'no attempt is left', outcome: 'not-run' };
+const CREDENTIAL_GONE: Failure = {
+  ...NO_WAY,
+  code: 'UNAUTHENTICATED',
+  message: 'a `once` call keeps its first caller, whose credential can no longer be used',
+};
 
 /**
  * Finds a subchannel for one call. The picker selects a replica, has the call planned there, and opens the best
@@ -168,11 +175,12 @@ export class Picker {
       search.inBackoff.push({ replica, plan, candidate });
     }
     if (plan.tokenProblem) search.failures.push(failureOf(plan.tokenProblem, 'not-run'));
+    else if (key && !plan.candidates.some((each) => key.mayUse(plan, each))) search.lacksCredential = true;
     return undefined;
   }
 
   /** Selects a candidate when all that are left have failed to connect lately. */
-  #selectInBackoff({ inBackoff, failures }: Search): Selection | PickResult {
+  #selectInBackoff({ inBackoff, failures, lacksCredential }: Search): Selection | PickResult {
     const { pool, settings } = this.routing;
     let soonest: { address: string; retryAt: number } | undefined;
     for (const selection of inBackoff) {
@@ -186,6 +194,7 @@ export class Picker {
         soonest = { address, retryAt: backoff.retryAt };
     }
     if (soonest) this.#waited.set(soonest.address, soonest.retryAt);
+    if (lacksCredential) failures.push(CREDENTIAL_GONE);
     return { kind: 'exhausted', failure: summaryOf(failures), retryAt: soonest?.retryAt };
   }
 

@@ -97,10 +97,12 @@ function metadataOf(headers: IncomingHttpHeaders, traceHeaders: TraceHeaders | u
 }
 
 /** The IETF's draft puts the key in quotes and most clients leave the quotes out, so both forms are read. */
-export function idempotencyKeyOf({ headers }: IncomingMessage): { key: string } | undefined {
-  const text = headers['idempotency-key'];
+export function idempotencyKeyOf({ headersDistinct }: IncomingMessage): { key: string } | undefined {
+  const [text, another] = headersDistinct['idempotency-key'] ?? [];
   if (text === undefined) return undefined;
-  const quoted = /^"((?:[^"\\]|\\["\\])*)"$/.exec(String(text))?.[1];
+  // Joined, they would make a third key, under which a request that is sent again would run again.
+  if (another !== undefined) throw badRequest('malformed-message', 'a request may have only one Idempotency-Key');
+  const quoted = /^"((?:[^"\\]|\\["\\])*)"$/.exec(text)?.[1];
   const key = quoted?.replace(/\\(.)/g, '$1') ?? text;
   if (isIdempotencyKey(key)) return { key };
   throw badRequest('malformed-message', `Idempotency-Key ${KEY_RULE}`);

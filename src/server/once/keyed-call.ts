@@ -36,7 +36,7 @@ const STORE_FULL: Refusal = {
   reason: 'once-store-full',
   message: "the server's onceStore has reached maxBytes or maxBytesPerCaller",
 };
-const STORE_FAILED: Refusal = {
+export const STORE_FAILED: Refusal = {
   code: 'UNAVAILABLE',
   reason: 'once-store-failed',
   message: "the server's onceStore failed; see the server's log",
@@ -108,8 +108,8 @@ export class KeyedCall implements AnswerKeeper {
     this.#hold = undefined;
     if (answer.failure?.outcome === 'not-run') void this.#release(hold, answer);
     else if (!call.method.transactional) this.#finish(hold, answer);
-    // What a method throws after it was cut short is no answer to the request, and nothing of the method is left.
-    else if (answer.failure && call.stopped) void this.#release(hold, answer);
+    // A call that was cut short commits nothing, and its store may have rolled it back already.
+    else if (call.stopped) void this.#release(hold, answer);
     else void this.#commit(hold as OnceTransaction, answer);
   }
 

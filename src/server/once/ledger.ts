@@ -10,7 +10,7 @@ import { invalidArgument } from '../../support/options.js';
 import { printable } from '../../support/text.js';
 import { errorOf, type Refusal } from '../../wire/failure.js';
 import { CLOCK_ALLOWANCE_MS, MAX_STORE_ID_LENGTH, REPEAT_WINDOW_MS, type OnceOffer } from '../../wire/once-key.js';
-import { KeyedCall, type KeyedCalls } from './keyed-call.js';
+import { KeyedCall, STORE_FAILED, type KeyedCalls } from './keyed-call.js';
 import { createMemoryOnceStore } from './memory-store.js';
 import type { ReceiptBook, Receipts } from './receipts.js';
 import { fingerprintOf, idOfChosenKey, requesterOf } from './record.js';
@@ -19,7 +19,7 @@ import type { OnceStore } from './store.js';
 const NEEDS_STORE: Refusal = {
   code: 'UNSUPPORTED_OPERATION',
   reason: 'key-needs-store',
-  message: 'an idempotency key needs a server that was given a onceStore',
+  message: 'an idempotency key needs a server that was given a onceStore, which all its replicas share',
 };
 const NEEDS_CALLER: Refusal = {
   code: 'UNAUTHENTICATED',
@@ -49,10 +49,9 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     this.#wasChosen = store !== undefined;
   }
 
-  /** For the head of a WELCOME. Nothing if the store has no time to give, so that no client counts on it. */
-  offer(): { once: OnceOffer } | undefined {
-    const time = this.#now();
-    return Number.isFinite(time) ? { once: { store: this.store.id, time } } : undefined;
+  /** For the head of a WELCOME. If the store has no time to give, a wrong one only makes the client connect anew. */
+  offer(): { once: OnceOffer } {
+    return { once: { store: this.store.id, time: this.#now() ?? 0 } };
   }
 
   checkExport({ name, methods }: ExportedObject): void {
@@ -79,6 +78,7 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     const requester = requesterOf(call.login.proof, call.method);
     const { caller, fingerprint } = requester;
     const now = this.#now();
+    if (now === undefined) throw errorOf(STORE_FAILED);
     const until = key?.until ?? now + REPEAT_WINDOW_MS;
     // A time long past is refused here too, since a store may fail on a time that it cannot express.
     if (!(Math.abs(until - now) <= MAX_UNTIL_MS)) throw errorOf(KEY_EXPIRED);
@@ -124,12 +124,14 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     logger.error({ error: printable(messageOf(error)) }, 'the onceStore failed');
   }
 
-  #now(): number {
+  #now(): number | undefined {
     try {
-      return this.store.now();
+      const now = this.store.now();
+      if (!Number.isFinite(now)) throw new Error('now gave no number');
+      return now;
     } catch (error) {
       this.storeFailed(error);
-      return NaN;
+      return undefined;
     }
   }
 

@@ -1,6 +1,7 @@
 import { createMemoryOnceStore, currentCall, defineContract, byReference, withOptions } from 'securecall';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { z } from 'zod';
+import { systemClock } from '../../../src/support/clock.js';
 import { fakeClock } from '../../support/fake-clock.js';
 import { Flag } from '../../support/raw-peer.js';
 import { AT_REST, failureOf, id, issuer, startClient, startServer } from '../../support/world.js';
@@ -73,6 +74,22 @@ describe('a once call whose connection is lost', () => {
     const { bank, proxy, alice } = await startBank();
     bank.during = () => proxy.endAll('reset');
     expect(await failureOf(alice.plain('bob', 1n))).toMatchObject({ code: 'CONNECTION_LOST', outcome: 'unknown' });
+  });
+
+  it('ends unknown at once, and does not run again, when its token source has turned to another user', async () => {
+    let [user, aheadMs] = ['ann', 0];
+    const clock = { ...systemClock, now: () => Date.now() + aheadMs, elapsed: () => systemClock.elapsed() + aheadMs };
+    const token = () => issuer.token(user, { expiresInMs: aheadMs + 60_000 });
+    const { stubOf, bank, proxy } = await startBank();
+    const stub = await stubOf(undefined, { token, clock, timeoutMs: Infinity });
+    bank.during = () => {
+      user = 'ben';
+      proxy.endAll('reset');
+      aheadMs = 61_000;
+    };
+    const error = await failureOf(stub.transfer('bob', 1n));
+    expect([error.code, error.outcome, bank.runs]).toEqual(['UNAUTHENTICATED', 'unknown', ['bob']]);
+    expect(error.message).toContain('keeps its first caller');
   });
 
   it('gets no answer once `authorize` refuses its caller', async () => {

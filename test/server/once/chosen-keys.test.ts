@@ -1,5 +1,5 @@
 import { createClient, createMemoryOnceStore, withOptions } from 'securecall';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { httpCaller } from '../http/caller.js';
 import { fakeClock } from '../../support/fake-clock.js';
 import { describeEachRelease, version } from '../../support/release.js';
@@ -151,6 +151,32 @@ describe('an idempotencyKey', () => {
     expect([...chosen.bank.runs, ...unchosen.bank.runs]).toEqual([]);
   });
 
+  it.each([
+    ['their own stores', () => createMemoryOnceStore(), 1],
+    ['one store', (shared) => shared, 0],
+  ])('is warned of once, or not at all, at replicas with %s', async (_, storeOf, count) => {
+    const [shared, warn] = [createMemoryOnceStore(), vi.fn()];
+    const logger = { debug() {}, info() {}, warn, error() {} };
+    const first = await withStore({ server: { onceStore: shared }, client: { logger } });
+    const second = await withStore({ server: { onceStore: storeOf(shared) } });
+    await keyed(first.alice).transfer('bob', 1n);
+    first.proxy.target = second.server;
+    await first.server.close();
+    for (const key of ['order-2', 'order-3']) await keyed(first.alice, key).transfer('bob', 1n);
+    expect(warn.mock.calls).toEqual(Array(count).fill([{ object: 'Bank' }, expect.stringContaining('can run twice')]));
+  });
+
+  it("is refused while the store's clock fails, and honoured once that is back", async () => {
+    const onceStore = createMemoryOnceStore();
+    const now = vi.spyOn(onceStore, 'now').mockImplementation(() => JSON.parse('{'));
+    const { alice, bank } = await withStore({ server: { onceStore } });
+    const error = await failureOf(keyed(alice).transfer('bob', 1n));
+    expect([error.reason, error.outcome, bank.runs]).toEqual(['once-store-failed', 'not-run', []]);
+    now.mockImplementation(() => 1e12);
+    // The connection began without the store's time, so the client has to make a new one.
+    expect(await keyed(alice).transfer('bob', 1n)).toMatchObject({ serial: 1 });
+  });
+
   it('is refused on a callback', async () => {
     const server = await startServer();
     const ask = (callback) => keyed(callback)().catch((error) => error.reason);
@@ -213,10 +239,12 @@ describe('Idempotency-Key', () => {
     await post('Bank/transfer', ARGS, header());
     const answers = [
       await post('Bank/transfer', ARGS, header('')),
+      await post('Bank/transfer', ARGS, header(['order-1', 'order-1'])),
       await post('Bank/transfer', ['eve', { $bigint: '10' }], header()),
       await unchosen('Bank/transfer', ARGS, header()),
     ];
     expect(answers.map(({ status, body }) => `${status} ${body.reason}`)).toEqual([
+      '400 malformed-message',
       '400 malformed-message',
       '400 key-reused',
       '400 key-needs-store',
