@@ -81,6 +81,29 @@ describeWith('postgres', hasPostgres, 'the store in PostgreSQL', () => {
     expect(await other.claim(claimOf(other))).toEqual({ state: 'abandoned', fingerprint: 'asked' });
   });
 
+  it('does not let a holder that was given up for lost end the record of its successor', async () => {
+    const { newPool, age } = await newDatabase();
+    const [lost, next] = [await createPostgresStore(newPool()), await createPostgresStore(newPool())];
+    const held = await lost.claim(claimOf(lost));
+    await age(3_600_000);
+    await next.maintain();
+    expect((await next.claim(claimOf(next))).state).toBe('held');
+    await held.release();
+    await expect(held.finish(new Uint8Array([7]))).rejects.toThrow('another call holds the record');
+    expect((await next.claim(claimOf(next))).state).toBe('running');
+  });
+
+  it('gives no hold to a claim whose time ends while its record is being made', async () => {
+    const { newPool, query } = await newDatabase();
+    const store = await createPostgresStore(newPool());
+    await query(`
+      CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN PERFORM pg_sleep_until(NEW.expires_at + interval ''5 ms''); RETURN NEW; END';
+      CREATE TRIGGER slow BEFORE INSERT ON securecall_once FOR EACH ROW EXECUTE FUNCTION dawdle()`);
+    expect(await store.claim({ ...claimOf(store), until: store.now() + 500 })).toEqual({ state: 'late' });
+    expect((await newPool().query('SELECT id FROM securecall_once')).rows).toEqual([]);
+  });
+
   it('stores an answer that an outage held up, once the database is back', async () => {
     const { newPool, cluster } = await newDatabase();
     const store = await createPostgresStore(newPool());

@@ -109,6 +109,20 @@ describe('a once call whose connection is lost', () => {
     expect(bank.runs).toEqual(['bob']);
   });
 
+  it('is not even sent to a server with another store', async () => {
+    const events = [];
+    const [{ alice, bank, proxy }, other] = [
+      await startBank(),
+      await startServer({ audit: (each) => events.push(each) }),
+    ];
+    other.exportObject(newBank(), { contract: Bank, service: true });
+    bank.during = () => {
+      proxy.target = other;
+      proxy.endAll('reset');
+    };
+    expect([(await failureOf(alice.transfer('bob', 1n))).reason, events]).toEqual(['other-store', []]);
+  });
+
   it('is answered by another server that shares the store', async () => {
     const onceStore = createMemoryOnceStore();
     const { bank, proxy, alice } = await startBank({ server: { onceStore } });

@@ -139,6 +139,13 @@ describe('an idempotencyKey', () => {
     expect(bank.runs).toHaveLength(1);
   });
 
+  it("never falls back to the client's other certificate", async () => {
+    const { stubOf, bank } = await withStore({ exported: { allow: [id('batch')] } });
+    const both = await stubOf(undefined, { identity: [await pki.identity('alice'), await pki.identity('batch')] });
+    expect(await failureOf(keyed(both).transfer('bob', 1n))).toMatchObject({ code: 'ACCESS_DENIED' });
+    expect([bank.runs.length, (await both.plain('bob', 1n)).from]).toEqual([0, id('batch')]);
+  });
+
   it('is refused where it cannot be honoured, and the call is not run', async () => {
     const [chosen, unchosen] = [await withStore({ exported: { allow: 'anyone' } }), await startBank()];
     const errors = [
