@@ -126,6 +126,6 @@ function paramsOf(params: unknown, count: number, where: string): string[] | und
     return [...params];
   }
   throw invalidArgument(
-    `${where}: params must give each of the ${count} args a name of its own: up to 64 ASCII letters, digits and _`,
+    `${where}: params must give each of the ${count} args a name of its own: up to 64 ASCII letters, digits and _, not starting with a digit, and none that every object has, such as toString`,
   );
 }

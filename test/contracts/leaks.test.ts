@@ -120,6 +120,13 @@ describe('a listed error', () => {
     expect([error.code, error.outcome, error.message]).toEqual(['INTERNAL', 'ran', 'Cards.pay: the method failed']);
     expect(logged[0].error).toContain('errors.Declined: the fields do not fit');
   });
+
+  it.each([[() => 1], [/a/]])('is held back, and logged, if its schema lets %s into its fields', async (retry) => {
+    const errors = { Declined: { class: Declined, fields: z.object({ retry: z.any() }) } };
+    const { stub, logged } = await thrower(errors, Object.assign(new Declined(SECRET), { retry }));
+    expect(await failureOf(stub.pay())).toMatchObject({ code: 'INTERNAL', message: 'Cards.pay: the method failed' });
+    expect(logged[0].error).toContain('fields');
+  });
 });
 
 describe('an object that is returned under another contract of the same name', () => {

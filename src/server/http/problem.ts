@@ -5,6 +5,7 @@ import type { Signature } from '../../exports/contract.js';
 import { nodeHttp } from '../../support/node/http.js';
 import { isRecord } from '../../support/options.js';
 import type { Failure } from '../../wire/failure.js';
+import { summaryOf } from '../../wire/issues.js';
 import { payloadToNotation } from '../../wire/node/write-notation.js';
 import { reasonOf } from '../gate/audit.js';
 import { spellingFor } from './json.js';
@@ -73,7 +74,8 @@ export function withNamedIssues(report: Report, names: readonly string[]): Repor
     path: path.map((key, depth) => (depth === 0 && typeof key === 'number' ? (names[key] ?? key) : key)),
     message,
   }));
-  return { ...report, failure: { ...failure, issues } };
+  const message = failure.message === summaryOf(failure.issues) ? summaryOf(issues) : failure.message;
+  return { ...report, failure: { ...failure, message, issues } };
 }
 
 function statusOf({ code, reason, outcome, thrown }: Failure): number {

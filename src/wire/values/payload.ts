@@ -57,6 +57,7 @@ export function encodeThrown(thrown: unknown, settings: ValueSettings): Payload 
   try {
     const payload = encode(error, 'the error', settings);
     if (!payload.attachments) return { ...payload, withoutOptionalTags: payload.withoutOptionalTags && bare };
+    if (hasSchema) throw new TypeError('the fields of an error can hold no function, stream or reference');
   } catch (problem) {
     // Callers rely on the fields that a contract promises, so such an error does not leave without them.
     if (hasSchema) throw problem;

@@ -380,7 +380,7 @@ describe('a method with params, a description and errors', () => {
         { id: 'a', withLine: true },
         { status: 400, detail: expect.stringContaining('"withLine"'), outcome: 'not-run' },
       ],
-      [{ id: 1 }, { status: 400, issues: [{ path: ['id'] }] }],
+      [{ id: 1 }, { status: 400, detail: expect.stringMatching(/^args\.id: /), issues: [{ path: ['id'] }] }],
       [{ at }, { status: 400, issues: [{ path: ['id'] }] }],
     ]) {
       expect((await post('S/get', JSON.stringify(body))).body).toMatchObject(expected);
