@@ -39,7 +39,7 @@ const IDEMPOTENCY_KEY = {
   name: 'Idempotency-Key',
   in: 'header',
   description: 'A request with the key of an earlier one gets its answer, and the method does not run again.',
-  schema: { type: 'string' },
+  schema: { type: 'string', minLength: 1, maxLength: 255 },
 };
 /** `const` makes generators give the empty list a type of its own, and not the type of any array. */
 const NO_ARGUMENTS = { type: 'array', items: {}, maxItems: 0, const: [] };

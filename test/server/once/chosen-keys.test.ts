@@ -1,3 +1,4 @@
+import { Validator } from '@seriousme/openapi-schema-validator';
 import { createClient, createMemoryOnceStore, withOptions } from 'securecall';
 import { describe, expect, it, vi } from 'vitest';
 import { httpCaller } from '../http/caller.js';
@@ -259,12 +260,20 @@ describe('Idempotency-Key', () => {
     expect(bank.runs).toHaveLength(1);
   });
 
-  it('is in the OpenAPI document for once methods', async () => {
-    const names = ({ server }, method) =>
-      (server.openapi().paths[`/Bank/${method}`].post.parameters ?? []).map(({ name }) => name);
-    const chosen = await withStore();
-    expect(names(chosen, 'transfer')).toContain('Idempotency-Key');
-    expect(names(chosen, 'plain')).not.toContain('Idempotency-Key');
+  it('is in a valid OpenAPI document for once methods, with the lengths that the server takes', async () => {
+    const { server, bank } = await withStore();
+    const document = server.openapi();
+    expect(await new Validator().validate(structuredClone(document))).toEqual({ valid: true });
+    expect(document.paths['/Bank/plain'].post.parameters).toBeUndefined();
+    const [{ name, schema, ...parameter }] = document.paths['/Bank/transfer'].post.parameters;
+    expect([name, parameter.in, parameter.required]).toEqual(['Idempotency-Key', 'header', undefined]);
+
+    const post = await httpCaller(server, 'alice');
+    const { minLength, maxLength } = schema;
+    const statuses = [];
+    for (const length of [minLength - 1, minLength, maxLength, maxLength, maxLength + 1])
+      statuses.push((await post('Bank/transfer', ARGS, { headers: { [name]: 'k'.repeat(length) } })).status);
+    expect([statuses, bank.runs.length]).toEqual([[400, 200, 200, 200, 400], 2]);
   });
 });
 
