@@ -1,5 +1,5 @@
-// Every `reason` that the source gives, grouped as in docs/reference/errors.md. Each is written out where it is
-// made, so a search for its text finds that place.
+// This file lists every `reason` that the source gives, grouped as in docs/reference/errors.md. Each reason is written
+// out where it is made, so a search for its text finds that place.
 export type Reason =
   // Access
   | 'anonymous'

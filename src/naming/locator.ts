@@ -25,7 +25,7 @@ export function targetsIn(answer: unknown, name: string): RemoteRef[] {
   throw new RemoteError('PROTOCOL_ERROR', message, { outcome: 'ran', cause });
 }
 
-/** Follows what a name is bound to. It asks only while its stub is in use, and holds no timer. */
+/** Follows what a name is bound to. The locator asks only while its stub is in use, and holds no timer. */
 export class NameLocator implements Locator {
   readonly name: string;
   readonly #directory: Directory;
@@ -63,7 +63,7 @@ export class NameLocator implements Locator {
     try {
       this.#adopt(targetsIn(await this.#lookup(), this.name));
     } catch (error) {
-      // NOT_BOUND too leaves the last answer in place: a registry that has just restarted knows no names yet.
+      // Even NOT_BOUND leaves the last answer in place, since a registry that has just restarted knows no names yet.
       const fields = { name: printable(this.name), error: printable(messageOf(error)) };
       this.#directory.logger.debug(fields, 'could not look a name up again; keeping the last answer');
     }

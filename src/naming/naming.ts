@@ -19,7 +19,7 @@ import { formatNameUrl, parseNameUrl, parseRegistryUrl, type RegistryAddress } f
 export interface Naming {
   /** A stub that follows the name, and has the methods of a contract and no others. */
   lookup<C extends Contract>(url: string, contract: C): Promise<Remote<ApiOf<C>>>;
-  /** A stub that follows the name: it finds a server that has moved, and spreads calls over replicas. */
+  /** A stub that follows the name. The stub finds a server that has moved, and spreads calls over replicas. */
   lookup<T>(url: string): Promise<Remote<T>>;
   /** A sorted snapshot of the names at `//host:port`, as URLs. Default: the client's `registries`. */
   list(registryUrl?: string): Promise<string[]>;
@@ -33,7 +33,10 @@ export interface Naming {
   unbind(url: string): Promise<void>;
   /** Moves a binding to a free name at the same registry, in one step. `newUrl` may be a bare name. */
   rename(url: string, newUrl: string): Promise<void>;
-  /** Binds a name under a lease and keeps it bound, until it is withdrawn or the client or the object's server closes. */
+  /**
+   * Binds a name under a lease and keeps it bound, until the name is withdrawn or the client or the object's server
+   * closes.
+   */
   publish(url: string, ref: RemoteRef | Stub, options?: PublishOptions): Promise<Publication>;
 }
 

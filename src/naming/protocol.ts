@@ -11,12 +11,14 @@ export const CURSOR_EXPIRED = 'cursor-expired';
 
 /** On what terms a name is published. */
 export interface LeaseTerms {
-  /** Chosen by the publisher, so that publishing twice makes one binding. */
+  /** The publisher chooses the id, so that publishing twice makes one binding. */
   id: string;
   leaseMs: number;
   /** Whether others may publish under the same name. */
   replica?: boolean;
-  /** Whether to take the name from another sole binding of the same owner, such as that of an earlier run. */
+  /**
+   * Whether to take the name from another unshared binding of the same owner, such as the binding of an earlier run.
+   */
   replace?: boolean;
 }
 

@@ -17,7 +17,7 @@ export interface PublishOptions {
 
 /** A name that the library keeps bound. */
 export interface Publication {
-  /** Stops renewing and removes the binding. If the registry cannot be told, it rejects, and the lease runs out. */
+  /** Stops renewing and removes the binding. If the registry cannot be told, this rejects and the lease runs out. */
   withdraw(): Promise<void>;
 }
 
@@ -27,7 +27,7 @@ export type Leasing = Pick<RegistryProtocol, 'publish' | 'renew' | 'withdraw'>;
 export interface Publisher extends Pick<Directory, 'clock' | 'logger' | 'detached' | 'onClose'> {
   /** The registry, for the first request. */
   foreground: Leasing;
-  /** The same, with a short limit on each call. */
+  /** The registry for later requests, with a short limit on each call. */
   background: Leasing;
 }
 
@@ -74,7 +74,8 @@ class LeaseKeeper {
     const { server, object } = this.#ref.reference;
     this.#unhook = [this.#publisher.onClose(end), localServers.get(server)?.onExportEnd(object, end)];
     try {
-      // Only this first request replaces, or two live servers would take the name from each other for ever.
+      // Only this first request replaces a binding. Two live servers would otherwise take the name from each other for
+      // ever.
       await this.#bind(this.#publisher.foreground, true);
     } catch (error) {
       this.#stop();
@@ -90,7 +91,7 @@ class LeaseKeeper {
         await this.#binding;
         await this.#publisher.background.withdraw(this.#name, this.#terms.id);
       } finally {
-        // Not sooner: a close that begins meanwhile must still wait for this.
+        // The hooks stay until now, since a close that begins meanwhile must still wait for the withdrawal.
         this.#stop();
       }
     }));

@@ -11,15 +11,15 @@ const BACKGROUND_TIMEOUT_MS = 5000;
 const READS: readonly string[] = ['lookup', 'list'];
 
 /**
- * Calls a registry, or the first of several that serves. A stub by itself passes over an address that cannot be
- * reached. This also passes over a registry that is connected but hangs, or has lost its store.
+ * Calls a registry, or the first of several registries that serves. A stub by itself passes over an address that cannot
+ * be reached. This class also passes over a registry that is connected but hangs, or has lost its store.
  */
 export class RegistryLink {
-  /** For calls that a program awaits, under the client's own time limit. */
+  /** The registry for calls that a program awaits, under the client's own time limit. */
   readonly foreground = this.#protocol(undefined);
-  /** For renewals and refreshes. */
+  /** The registry for renewals and refreshes. */
   readonly background = this.#protocol(BACKGROUND_TIMEOUT_MS);
-  /** A stub for all the addresses, one for all but the first, and so on. */
+  /** A stub for all the addresses, a stub for all but the first, and so on. */
   readonly #stubs: RegistryStub[];
   readonly #variants = new Map<string, RegistryStub>();
   #current = 0;
@@ -27,7 +27,7 @@ export class RegistryLink {
   constructor(readonly stub: RegistryStub) {
     const { reference, state } = refOf(stub);
     const all = reference.endpoints;
-    // Whoever can stall a TLS connection must not be able to push the call onto a plain one.
+    // Whoever can stall a TLS connection must not be able to push the call onto a plain connection.
     const secure = all.some(({ tls }) => tls) ? all.filter(({ tls }) => tls) : all;
     const rests = secure.slice(1).map((_, index) => ({ ...reference, endpoints: secure.slice(index + 1) }));
     const stubOf = (rest: typeof reference): RegistryStub =>
@@ -63,7 +63,7 @@ export class RegistryLink {
     }
   }
 
-  /** Kept, since each stub caches its negotiation. */
+  /** The variants are kept, since each stub caches its negotiation. */
   #variant(index: number, isRead: boolean, timeoutMs: number | undefined): RegistryStub {
     const key = `${index} ${isRead} ${timeoutMs}`;
     let stub = this.#variants.get(key);

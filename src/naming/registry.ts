@@ -38,9 +38,9 @@ export interface RegistryOptions extends RuleOptions, Constraints {
 
 /** A registry, seen from the process that hosts it: names are bare, and the host has an administrator's rights. */
 export interface Registry {
-  /** The same as below, with the methods of a contract and no others. */
+  /** A stub for what the name is bound to now, with the methods of a contract and no others. */
   lookup<C extends Contract>(name: string, contract: C): Promise<Remote<ApiOf<C>>>;
-  /** A stub for what the name is bound to now; of several replicas, one at random. */
+  /** A stub for what the name is bound to now. Of several replicas, one is picked at random. */
   lookup<T>(name: string): Promise<Remote<T>>;
   /** A sorted snapshot of the names. */
   list(): Promise<string[]>;
@@ -52,9 +52,12 @@ export interface Registry {
   rebind(name: string, ref: RemoteRef | Stub): Promise<void>;
   /** Frees a name. */
   unbind(name: string): Promise<void>;
-  /** Moves a binding to a free name, in one step, unless that is vetoed. */
+  /** Moves a binding to a free name in one step, unless the rename is vetoed. */
   rename(name: string, newName: string): Promise<void>;
-  /** Binds a name under a lease and keeps it bound, until it is withdrawn or this server or the object's closes. */
+  /**
+   * Binds a name under a lease and keeps it bound, until the name is withdrawn or this server or the object's server
+   * closes.
+   */
   publish(name: string, ref: RemoteRef | Stub, options?: PublishOptions): Promise<Publication>;
 }
 
@@ -72,7 +75,7 @@ const OPTIONS = [
 ];
 const STORE_METHODS = ['read', 'commit', 'renew', 'list', 'watch'] as const;
 
-/** Exports a registry on a server's port. It ends when the server closes. */
+/** Exports a registry on a server's port. The registry ends when the server closes. */
 export async function createRegistry(server: Server, options: RegistryOptions = {}): Promise<Registry> {
   if (typeof server?.exportWellKnown !== 'function')
     throw invalidArgument('createRegistry takes a server as its first argument');

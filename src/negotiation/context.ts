@@ -46,7 +46,7 @@ export class SecureCallContext<O extends Offer = Offer> {
 
   /** @internal */
   constructor(set: ConstraintSet, attempts: Attempt<O>[], rejected: Rejection<O>[], order: EndpointOrder) {
-    // A client caches contexts and hands them to its user.
+    // The lists are frozen, since a client caches contexts and also hands them to its user.
     this.requirements = Object.freeze(set.require);
     this.preferences = Object.freeze(set.prefer);
     this.attempts = Object.freeze(attempts);
@@ -79,7 +79,7 @@ export class SecureCallContext<O extends Offer = Offer> {
     return [...explanation(this), '', `Preference types: min ${min}, max ${max} (order: ${this.order})`].join('\n');
   }
 
-  /** The same facts as plain data. Of each offer it holds only the fields of {@link Offer}. */
+  /** The same facts as plain data. Of each offer, only the fields of {@link Offer} are kept. */
   toJSON(): SecureCallContextJSON {
     const plain = (list: readonly Sourced[]): SourcedJSON[] =>
       list.map(({ constraint, source }) => ({ constraint: constraint.toJSON(), source }));
@@ -100,10 +100,7 @@ export class SecureCallContext<O extends Offer = Offer> {
     };
   }
 
-  /**
-   * Keeps what a transport's offers hold besides out of `console.log`.
-   * @internal
-   */
+  /** Keeps the extra fields of a transport's offers out of `console.log`. @internal */
   [Symbol.for('nodejs.util.inspect.custom')](): SecureCallContextJSON {
     return this.toJSON();
   }

@@ -1,4 +1,5 @@
-// A negotiation as a table for people. It fits 80 columns, and nothing in it can steer a terminal.
+// This file shows a negotiation as a table for people. The table fits 80 columns, and nothing in it can steer a
+// terminal.
 import { describeSourced, type Sourced } from '../constraints/sourced.js';
 import { printable, wrap } from '../support/text.js';
 import { describeClient, describeServer, leadingName, traitsOf, type Offer } from './offer.js';
@@ -53,7 +54,7 @@ export function explanation({ requirements, preferences, attempts, rejected }: A
   ];
 }
 
-/** For each requirement that lies dormant, a sentence that says how to wake it. */
+/** Gives a sentence for each dormant requirement, which says how to wake the requirement. */
 export function describeDormant(requirements: readonly Sourced[]): string[] {
   const required = requiredTypes(requirements);
   return dormantRequirements(requirements).map((requirement) => {
@@ -77,7 +78,7 @@ function row(start: string, offer: Offer, notes: string[]): string[] {
   return lines.flatMap((line, index) => wrap(index === 0 ? start : ' '.repeat(start.length), line, start.length + 2));
 }
 
-// A row shows one name of each party, and a constraint may turn on another.
+// A row shows one name of each party, but a constraint may depend on another name.
 function otherNames(offers: readonly Offer[]): string[] {
   const parties = offers.flatMap(({ client, server }) => (server === 'any' ? [client] : [client, server]));
   const sentences = parties

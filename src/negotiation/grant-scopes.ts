@@ -7,8 +7,9 @@ export function isScope({ constraint }: Sourced): boolean {
 }
 
 /**
- * The scopes of a grant that meets these constraints: those that it `inherits`, and one more for each constraint that
- * is not met yet. Constraints past the limit stay unmet, so judge the result, and list the required ones first.
+ * The scopes of a grant that meets these constraints: the scopes that the grant `inherits`, and one more for each
+ * constraint that is not met yet. Constraints past the limit stay unmet, so list the required constraints first and
+ * judge the result.
  */
 export function chooseScopes(wanted: readonly Sourced[], inherits: readonly ScopedMethods[] = []): ScopedMethods[] {
   const scopes = [...inherits];

@@ -9,7 +9,7 @@ type TimeRange = Required<TimeBounds>;
 /** The grants that are still possible: those that start and stop within any one of these ranges. */
 export type GrantChoices = readonly TimeRange[];
 
-// Alternatives multiply the ranges. Dropping the surplus can refuse a grant, but never yields a wrong one.
+// Alternatives multiply the ranges. Dropping the surplus can refuse a grant, but never yields a wrong grant.
 const MAX_RANGES = 64;
 
 export function choicesWithin({ notBefore, notAfter }: GrantWindow): GrantChoices {
@@ -31,8 +31,8 @@ export function narrow(choices: GrantChoices, constraint: Constraint, now: numbe
 }
 
 /**
- * A window inside `widest` that meets the required times and, in order, as many preferred ones as it can.
- * It starts as near `now` and lasts as near `lifetimeMs` as they allow.
+ * Gives a window inside `widest` that meets the required times and, in order, as many preferred times as it can. The
+ * window starts as near `now`, and lasts as near `lifetimeMs`, as those times allow.
  */
 export function chooseGrantWindow(
   set: ConstraintSet,

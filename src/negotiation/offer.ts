@@ -4,9 +4,9 @@ import { printable } from '../support/text.js';
 
 /** When a delegation grant is valid, in milliseconds since the epoch. */
 export interface GrantWindow {
-  /** Its start. */
+  /** When the grant begins. */
   readonly notBefore: number;
-  /** Its end. */
+  /** When the grant ends. */
   readonly notAfter: number;
 }
 
@@ -24,7 +24,9 @@ export interface Offer {
   readonly postQuantum?: boolean;
   /** The widest grant possible. Default: no delegation. */
   readonly delegation?: GrantWindow;
-  /** The scopes of that grant, if they are settled. Default: it is yet to be signed, and can be given any. */
+  /**
+   * The scopes of that grant, if they are settled. Default: the grant is yet to be signed, and can be given any scopes.
+   */
   readonly delegationScopes?: readonly ScopedMethods[];
   /** What `explain()` calls this offer. Default: its place in `endpoints`. */
   readonly label?: string;
@@ -52,7 +54,7 @@ export function grantOf(offer: Offer): GrantWindow | undefined {
   return offer.client.length > 0 ? offer.delegation : undefined;
 }
 
-/** Only the fields of {@link Offer}: a transport's offers also hold credentials. */
+/** Keeps only the fields of {@link Offer}, since a transport's offers also hold credentials. */
 export function plainOffer(offer: Offer): Offer {
   const { client, server, integrity, confidentiality, postQuantum, delegation, delegationScopes, label, withheld } =
     offer;

@@ -3,7 +3,7 @@ import { brand } from '../support/copies.js';
 import { checkOptions, invalidArgument, isStringList } from '../support/options.js';
 import { describeClient, describeServer, grantOf, type Offer } from './offer.js';
 
-// The most that the grant format holds.
+// The grant format allows no more hops than this.
 const MAX_HOPS = 7;
 
 /** As whom, and to whom, a client may authenticate. Each is a principal pattern or a list of them. */
@@ -26,11 +26,13 @@ export interface DelegatePermissionOptions {
   methods?: readonly string[];
   /** How many times the grant may be passed on, at most 7. Default: 0. */
   hops?: number;
-  /** The longest that a grant may last. No constraint can exceed it, nor can it exceed 24 hours. Default: 5 minutes. */
+  /**
+   * The longest that a grant may last, up to 24 hours. No constraint can make a grant last longer. Default: 5 minutes.
+   */
   lifetimeMs?: number;
 }
 
-/** Leave for a client to show or to lend an identity. Immutable. */
+/** Permits a client to show or to lend an identity. Immutable. */
 export class AuthenticationPermission {
   /** What is permitted. */
   readonly action: 'connect' | 'delegate';
@@ -49,12 +51,12 @@ export class AuthenticationPermission {
   readonly #matchesClient: ((principals: readonly string[]) => boolean) | undefined;
   readonly #matchesServer: ((principals: readonly string[]) => boolean) | undefined;
 
-  /** Permits authenticating. Once a client lists one of these, it authenticates only as they permit. */
+  /** Permits authenticating. Once a client lists such a permission, it authenticates only as its permissions allow. */
   static connect(options: ConnectPermissionOptions = {}): AuthenticationPermission {
     return new AuthenticationPermission('connect', options, []);
   }
 
-  /** Permits delegating. A client that lists none of these never delegates. */
+  /** Permits delegating. A client that lists no such permission never delegates. */
   static delegate(options: DelegatePermissionOptions): AuthenticationPermission {
     return new AuthenticationPermission('delegate', options, ['servers', 'methods', 'hops', 'lifetimeMs']);
   }
@@ -82,10 +84,7 @@ export class AuthenticationPermission {
     Object.freeze(this);
   }
 
-  /**
-   * Whether `as` and `to` fit an offer. A server whose name is not known yet fits on hope.
-   * @internal
-   */
+  /** Whether `as` and `to` fit an offer. A server whose name is not known yet is assumed to fit. @internal */
   covers({ client, server }: Offer): boolean {
     return (this.#matchesClient?.(client) ?? true) && (server === 'any' || (this.#matchesServer?.(server) ?? true));
   }

@@ -1,4 +1,5 @@
-// What server and client see of a policy file. A file only tightens: its rules and the code's must both pass.
+// These types are what server and client see of a policy file. A file only tightens: a call must pass both the file's
+// rules and the code's.
 import type { ConstraintSet } from '../constraints/sourced.js';
 import type { CallerRule } from '../constraints/token-rule.js';
 import type { AuthenticationPermission } from './permission.js';
@@ -24,7 +25,7 @@ export interface ClientRules extends ConstraintSet {
 
 /** One version of a policy. */
 export interface PolicyContent {
-  /** By export name. */
+  /** The rules of each object, by export name. */
   readonly objects: ReadonlyMap<string, ObjectRules>;
   readonly client: ClientRules;
 }
@@ -33,9 +34,11 @@ export interface PolicyContent {
 export interface PolicySource {
   /** @internal The version in force. */
   readonly current: PolicyContent;
-  /** @internal Calls `check` with each new version, which is refused if it throws. Returns what removes it. */
+  /**
+   * @internal Calls `check` with each new version, which is refused if `check` throws. Returns what removes the check.
+   */
   vet(check: (content: PolicyContent) => void): () => void;
-  /** Calls `listener` after each new version. Returns what removes it. */
+  /** Calls `listener` after each new version. Returns what removes the listener. */
   onChange(listener: () => void): () => void;
   /**
    * @internal Says that an object is exported under this name with these methods. Returns what releases the claim.

@@ -8,7 +8,7 @@ import { boundsGrant, holds, isActive, switchedOn } from './satisfaction.js';
 export interface Attempt<O extends Offer = Offer> {
   /** The object that was passed in. */
   readonly offer: O;
-  /** The index of its endpoint. */
+  /** The index of the offer's endpoint. */
   readonly endpoint: number;
   /** The number of distinct types among `preferences`. */
   readonly preferenceTypes: number;
@@ -25,13 +25,13 @@ export interface Attempt<O extends Offer = Offer> {
 export interface Rejection<O extends Offer = Offer> {
   /** The object that was passed in. */
   readonly offer: O;
-  /** The index of its endpoint. */
+  /** The index of the offer's endpoint. */
   readonly endpoint: number;
-  /** The requirement or the missing permission that ruled it out; safe to print. */
+  /** The requirement or the missing permission that ruled the offer out. The text is safe to print. */
   readonly reason: string;
 }
 
-/** Each preference once, where it is first listed: a wish gains no weight from being repeated. */
+/** Gives each preference once, where it is first listed, so that a preference gains no weight from being repeated. */
 export function distinctPreferences(preferences: readonly Sourced[]): Constraint[] {
   const distinct = new Map<string, Constraint>();
   for (const { constraint } of preferences) {

@@ -1,4 +1,4 @@
-// Says why an offer, or a whole call, is not possible.
+// This file says why an offer, or a whole call, is not possible.
 import { countedType } from '../constraints/constraint.js';
 import { MAX_SCOPES } from '../constraints/delegation-scope.js';
 import { describeSourced, type Sourced } from '../constraints/sourced.js';
@@ -10,7 +10,7 @@ import { describeClient, describeServer, traitsOf, type Offer } from './offer.js
 import { judge } from './requirements.js';
 import { dependenciesOf } from './satisfaction.js';
 
-// Each requirement that is named costs one pass over them all.
+// Each requirement that is named costs one pass over all the requirements.
 const MAX_NAMED = 8;
 const MAX_OFFERS_SHOWN = 3;
 
@@ -20,12 +20,12 @@ export interface JudgedOffer {
   readonly forbidden: string | undefined;
 }
 
-/** Some of the requirements, which no offer meets together, and of which none can be spared. */
+/** Finds a set of requirements that no offer meets together, and from which no requirement can be left out. */
 function findClash(requirements: readonly Sourced[], offers: readonly Offer[], now: number): Sourced[] {
   const clash: Sourced[] = [];
   let suspects = requirements;
   while (clash.length < MAX_NAMED) {
-    // The requirement at which the last offer drops out is needed, and those after it are not.
+    // The requirement at which the last offer drops out is needed, and the requirements after it are not.
     const list = [...clash, ...suspects];
     const last = offers.reduce((most, offer) => Math.max(most, judge(list, offer, now).met), -1) - clash.length;
     const culprit = suspects[last];
@@ -100,7 +100,7 @@ function tokenRemedy(demand: readonly string[], offers: readonly Offer[]): strin
   return `the server cannot exchange this token from ${quoted(issuer)}: its \`jwt\` option must list exactly that issuer, with \`exchange\`, and the token must be the caller's own`;
 }
 
-/** Only the side of the offers that the requirements are about. */
+/** Describes only the side of the offers that the requirements are about. */
 function describeOffers(offers: readonly Offer[], clash: readonly Sourced[]): string {
   const concerns = (types: RegExp): boolean => clash.some(({ constraint }) => types.test(countedType(constraint)));
   const [client, server, traits] = [/^Client/, /^Server/, /^(Integrity|Confidentiality|PostQuantum|Delegation)/].map(

@@ -6,9 +6,9 @@ import { absoluteBounds, boundsGrant, holds, isActive, switchedOn } from './sati
 
 /** How an offer fares against requirements. */
 export interface Verdict {
-  /** How many of them, from the first, it can meet together. */
+  /** How many of the requirements, counted from the first, the offer can meet together. */
   readonly met: number;
-  /** The grants that those leave possible. */
+  /** The grants that those requirements leave possible. */
   readonly choices: GrantChoices;
 }
 
@@ -28,7 +28,7 @@ export function judge(requirements: readonly Sourced[], offer: Offer, now: numbe
 }
 
 /**
- * Judges what really happened, and gives the first requirement that it breaks. Nothing holds on hope, and
+ * Judges what really happened, and gives the first requirement that is broken. Nothing unknown is assumed to hold, and
  * `actual.delegation` is the grant's own window, which may miss a time bound by `toleranceMs`.
  */
 export function unmetRequirement(
@@ -54,14 +54,14 @@ export function dependsOnTime(set: ConstraintSet): boolean {
   return [set.require, set.prefer].some((list) => list.some(({ constraint }) => boundsGrant(constraint)));
 }
 
-/** Whether these constraints could be better met by a post-quantum offer than by an ordinary one. */
+/** Whether a post-quantum offer could meet these constraints better than an ordinary offer. */
 export function asksForPostQuantum({ require, prefer }: ConstraintSet): boolean {
   return [...require, ...prefer].some(({ constraint }) =>
     alternativesOf(constraint).some(({ type, value }) => type === 'PostQuantum' && value),
   );
 }
 
-/** The types whose `YES` is required in earnest. */
+/** The types whose `YES` is required, and is not dormant. */
 export function requiredTypes(requirements: readonly Sourced[]): Set<string> {
   return switchedOn(requirements.map(({ constraint }) => constraint));
 }

@@ -1,4 +1,4 @@
-// What each constraint means: the one place that client and server both judge by.
+// This file says what each constraint means, and both client and server judge by it.
 import {
   alternativesOf,
   countedType,
@@ -44,7 +44,7 @@ export function isActive(constraint: Constraint, on: ReadonlySet<string>): boole
   return dependenciesOf(constraint).every((type) => on.has(type));
 }
 
-/** Whether it bounds the times of a grant. */
+/** Whether the constraint bounds the times of a grant. */
 export function boundsGrant(constraint: Constraint): boolean {
   const type = countedType(constraint);
   return type === 'DelegationAbsoluteTime' || type === 'DelegationRelativeTime';
@@ -60,8 +60,8 @@ export function absoluteBounds(constraint: Constraint, now: number): Required<Ti
 }
 
 /**
- * Whether an offer meets a constraint, leaving aside the times of its grant.
- * With `hopeful`, a server whose name is not known yet may turn out to have any, and so may a grant any scope.
+ * Whether an offer meets a constraint, leaving aside the times of its grant. With `hopeful`, a server whose name is not
+ * known yet may turn out to have any name, and an unsigned grant any scope.
  */
 export function holds(constraint: Constraint, offer: Offer, hopeful: boolean): boolean {
   if (!dependenciesOf(constraint).every((type) => isOn(type, offer))) return true;

@@ -1,4 +1,4 @@
-// A span and a duration for each call, named as in OpenTelemetry's semantic conventions for RPC.
+// Each call gets a span and a duration, named as in OpenTelemetry's semantic conventions for RPC.
 import {
   context,
   propagation,
@@ -20,7 +20,7 @@ import { Measurement } from './measurement.js';
 
 const SYSTEM = 'securecall';
 const MAX_METHODS = 500;
-/** Of a method and a server's address. */
+/** Bounds the pairs of a method and a server's address. */
 const MAX_PAIRS = 1000;
 const BUCKETS_S = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 
@@ -45,9 +45,9 @@ export function clientInterceptor(tracer: Tracer, meter: Meter): ClientIntercept
 export function serverInterceptor(tracer: Tracer, meter: Meter): ServerInterceptor {
   const measure = measurer(tracer, meter, 'server');
   return async (call, next) => {
-    // Not the active context, which is that of whoever opened the port.
+    // The parent is not the active context, which belongs to whoever opened the port.
     const measurement = measure(call, propagation.extract(ROOT_CONTEXT, call.metadata), peerAttributes(call.peer));
-    // The call itself tells the measurement how it ended, as its caller sees that.
+    // No error is caught here, since the call itself tells the measurement how it ended for its caller.
     try {
       return await context.with(measurement.inside, next);
     } finally {
@@ -56,7 +56,10 @@ export function serverInterceptor(tracer: Tracer, meter: Meter): ServerIntercept
   };
 }
 
-/** A propagator's `fields()` will not do: it lists what is written, and B3 and Jaeger read more than that. */
+/**
+ * A propagator's `fields()` will not do, since it lists the headers that are written, and B3 and Jaeger read more
+ * headers.
+ */
 export function traceHeaders(headers: Readonly<Record<string, unknown>>): Set<string> {
   const read = new Set<string>();
   propagation.extract(ROOT_CONTEXT, headers, {
@@ -71,7 +74,7 @@ export function traceHeaders(headers: Readonly<Record<string, unknown>>): Set<st
 
 function measurer(tracer: Tracer, meter: Meter, side: 'client' | 'server'): Measure {
   const kind = side === 'client' ? SpanKind.CLIENT : SpanKind.SERVER;
-  // A client has its objects' names from references, which peers write.
+  // The names are bounded, since a client has its objects' names from references, which peers write.
   const recognized = bounded(MAX_METHODS);
   const recognizedPair = bounded(MAX_PAIRS);
   const duration = meter.createHistogram(`rpc.${side}.call.duration`, {

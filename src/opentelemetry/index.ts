@@ -9,15 +9,15 @@ export type { Telemetry };
 
 /** The options of {@link openTelemetry}. */
 export interface OpenTelemetryOptions {
-  /** Default: the global one. */
+  /** Default: the global provider. */
   tracerProvider?: TracerProvider;
-  /** Default: the global one, which must be registered by now. */
+  /** Default: the global provider, which must be registered by now. */
   meterProvider?: MeterProvider;
 }
 
 const SCOPE = 'securecall';
 
-/** Spans and metrics, for the `telemetry` option of clients and servers. One can serve any number of them. */
+/** Makes spans and metrics, for the `telemetry` option. One result can serve any number of clients and servers. */
 export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
   checkOptions(options, ['tracerProvider', 'meterProvider'], 'openTelemetry');
   const { tracerProvider = trace, meterProvider = metrics } = options;

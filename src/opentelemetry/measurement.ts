@@ -6,7 +6,7 @@ import { printable } from '../support/text.js';
 import type { Endpoint } from '../transport/endpoint.js';
 
 const OK = 'OK';
-// The name and code of such an error are the application's, or a peer's, and so can be anything.
+// This status stands for every error of the application's or a peer's, whose name and code can be anything.
 const APPLICATION_ERROR = 'APPLICATION_ERROR';
 
 /** One call's span and duration. They end once the call has its answer and its streams have ended. */
@@ -32,7 +32,7 @@ export class Measurement implements CallObserver {
   }
 
   opened(part: object): void {
-    // An interceptor may leave a call running behind it.
+    // An interceptor may leave a call running after the measurement has ended.
     if (this.#open.size > 0) this.#open.add(part);
   }
 

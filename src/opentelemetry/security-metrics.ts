@@ -22,7 +22,7 @@ export function refusalCounter(meter: Meter): Telemetry['audited'] {
 
 /** Reports how long the certificates of open clients and servers have left. */
 export function expiryGauge(meter: Meter): Telemetry['watchIdentity'] {
-  // Several clients and servers may share an identity, and each lets go of it by itself.
+  // Several clients and servers may share an identity, and each stops watching the identity by itself.
   const watches = new Set<{ identity: Identity }>();
   const gauge = meter.createObservableGauge('securecall.certificate.time_to_expiry', {
     description: 'The time until a certificate, or one in its chain, expires',
@@ -44,7 +44,7 @@ export function expiryGauge(meter: Meter): Telemetry['watchIdentity'] {
   };
 }
 
-// SPIFFE certificates often share one subject.
+// The SPIFFE id comes first, since SPIFFE certificates often share one subject.
 function nameOf({ principals }: Identity): string {
   return printable(principals.find((name) => name.startsWith('spiffe:')) ?? principals[0] ?? '');
 }

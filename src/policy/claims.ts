@@ -10,14 +10,15 @@ interface Claim {
   readonly className: string | undefined;
 }
 
-// No name, one or two characters, or three that spell neither a word nor an acronym; or a compiler's stand-in.
+// This matches no name, one or two characters, three that spell neither a word nor an acronym, or a compiler's
+// stand-in.
 const MINIFIED = /^(?:[\w$]{0,2}|(?![A-Z][a-z]{2}$|[A-Z]{3}$)[\w$]{3}|_*(?:class|default)_?\d*)$/;
 const UNSEEN = /[\s\p{Cc}\p{Cf}]/gu;
 
 /** The objects that are exported under one policy. */
 export class PolicyClaims {
   readonly #live = new Map<string, Set<Claim>>();
-  // Entries that an object has had, even if it is gone: these are not misspellings.
+  // The entries that an object has had, even if the object is gone. Such an entry is no misspelling.
   #confirmed = new Set<string>();
 
   /** Returns what releases the claim. Throws if the policy does not fit the object. */
@@ -88,7 +89,7 @@ function isDecorated(name: string, original: string): boolean {
 
 /** Whether two names differ only by case, what cannot be seen, and one letter added, dropped, changed or swapped. */
 function isSlip(one: string, other: string): boolean {
-  // Cut, since normalizing can take quadratic time.
+  // The name is cut, since normalizing can take quadratic time.
   const seen = (name: string): string => name.slice(0, 1024).normalize('NFKC').replace(UNSEEN, '').toLowerCase();
   const [a, b] = [seen(one), seen(other)];
   if (Math.abs(a.length - b.length) > 1) return false;

@@ -1,12 +1,12 @@
 // YAML reads JSON, but takes a `//` comment for the start of the next key, and so loses that entry.
 
-// Each part matches to the end where it is not closed, so that no text is scanned twice.
+// A part that is not closed matches to the end, so that no text is scanned twice.
 const STRING_OR_COMMENT = /"[^"\\\n]*(?:\\.[^"\\\n]*)*"?|\/\/.*|\/\*[^]*?(?:\*\/|$)/g;
 const TRAILING_COMMA = /,(?=\s*[}\]])/g;
 const COMMENT_START = /(?:^|\s)\/[/*]/;
 const STRAY_QUOTE = /^[“”‘’„«»`]|["'“”‘’«»`]$/;
 
-/** If a text is JSON with comments, the same with spaces for them, so that lines stay put. Otherwise the text. */
+/** Replaces the comments in JSON with spaces, so that lines stay put. Any other text is given back unchanged. */
 export function withoutJsonComments(text: string): string {
   const isComment = (part: string): boolean => part.startsWith('//') || /^\/\*[^]*\*\/$/.test(part);
   const bare = text.replace(STRING_OR_COMMENT, (part) => (isComment(part) ? part.replace(/[^\n]/g, ' ') : part));

@@ -1,13 +1,14 @@
-// The first half of a YAML file can be a valid, laxer policy. This tells which new versions could be such a half.
+// The first half of a YAML file can be a valid, laxer policy. This file tells which new versions could be such a half.
 import { tokenRulesIn } from '../constraints/token-rule.js';
 import type { PolicyContent, PolicyRules } from '../negotiation/policy-source.js';
 import { parsePolicy } from './parse.js';
 
-// No part of these is valid: JSON lacks its last brace, and the other its version.
+// A cut-off file in either of these forms is not valid: JSON lacks its last brace, and the other form lacks its
+// version.
 const JSON_START = /^\s*\{/;
 const VERSION_LAST = /^version: *1\b/;
 
-/** Whether a valid text ends in mid-line or lacks a rule that is in force, and nothing shows that it is whole. */
+/** Whether a valid text ends in mid-line or lacks a rule that is in force, and nothing shows that the text is whole. */
 export function mayBeCutOff(text: string, inForce: PolicyContent): boolean {
   const lines = text.split(/[\r\n]+/);
   if (JSON_START.test(text) || VERSION_LAST.test(lines.findLast((line) => line.trim() !== '') ?? '')) return false;
@@ -15,13 +16,16 @@ export function mayBeCutOff(text: string, inForce: PolicyContent): boolean {
   try {
     kept = new Set(guardsOf(parsePolicy(text, '')));
   } catch {
-    // It will be refused anyway.
+    // The text will be refused anyway.
     return false;
   }
   return lines.at(-1) !== '' || guardsOf(inForce).some((guard) => !kept.has(guard));
 }
 
-/** The rules whose absence loosens a policy. A shorter `allow` only tightens it, but a shorter rule on claims does not. */
+/**
+ * The rules whose absence loosens a policy. A shorter `allow` only tightens a policy, but a shorter rule on claims
+ * loosens it.
+ */
 function guardsOf({ objects, client }: PolicyContent): string[] {
   const ofRules = (place: string[], { require, allow, deny = [], actors }: Omit<PolicyRules, 'source'>): unknown[] => [
     ...require.map(({ constraint }) => [place, constraint]),

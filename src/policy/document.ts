@@ -1,4 +1,4 @@
-// A YAML or JSON text as a tree of plain values that know their lines.
+// This file reads a YAML or JSON text into a tree of plain values that know their lines.
 import { isAlias, isMap, isScalar, isSeq, LineCounter, type ParsedNode } from 'yaml';
 import { messageOf, RemoteError } from '../errors.js';
 import type { Reason } from '../reasons.js';
@@ -6,12 +6,12 @@ import { printable, quoted } from '../support/text.js';
 import { problemWithBareWord, withoutJsonComments } from './comments.js';
 import { MAX_DEPTH, readSyntax } from './syntax.js';
 
-// Characters once every alias is spelt out: a few lines of aliases can stand for gigabytes.
+// This bounds the characters once every alias is spelt out, since a few lines of aliases can stand for gigabytes.
 const MAX_EXPANDED_SIZE = 2 * 1024 * 1024;
 
 /** A value in a policy file. */
 export interface Item {
-  /** `file:line`; for the value of a key, the key's line. */
+  /** The place as `file:line`. The value of a key has the key's line. */
   readonly source: string;
   readonly value: Map<string, Item> | Item[] | string | number | boolean | null;
 }
@@ -64,7 +64,7 @@ class TreeBuilder {
 
   build(node: ParsedNode | null, source: string, depth: number): Item {
     if (isAlias(node)) {
-      // An anchor is known only once its value is complete, so none can contain itself.
+      // An anchor is known only once its value is complete, so no anchor can contain itself.
       const anchor = this.#anchors.get(node.source);
       if (!anchor) throw policyError(source, `no anchor ${quoted(node.source)} comes before this alias`);
       this.#count(anchor.size, depth + anchor.height, source);

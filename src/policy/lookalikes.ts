@@ -5,7 +5,7 @@ const COMMENT = /(?:^|[ \t])(?:#|\/\/).*/;
 const ESCAPE_IT = 'type it again, or if it is meant, write it as a \\u escape between double quotes';
 const SIGNS: [test: (line: string) => boolean, problem: string][] = [
   [
-    // UTF-16 that was read as UTF-8 is full of zeros. UTF-8 that was read as UTF-16 hides its lines in one.
+    // UTF-16 that was read as UTF-8 is full of zeros. UTF-8 that was read as UTF-16 hides all its lines in one line.
     (line) => line.includes('\0') || /:\r?\n/.test(Buffer.from(line, 'utf16le').toString('latin1')),
     "is in another encoding, as after Windows PowerShell's >>; save the whole file as UTF-8",
   ],
@@ -19,7 +19,7 @@ const SIGNS: [test: (line: string) => boolean, problem: string][] = [
     `has an accent that is stored apart from its letter; ${ESCAPE_IT}`,
   ],
   [
-    // UTF-8 that was read as Windows-1252, or in a console's code page.
+    // These letters come from UTF-8 that was read as Windows-1252, or in a console's code page.
     (line) => /[ÂÃ][\x80-\xbf]|[\u2500-\u257f]/.test(line),
     "has letters that a change of encoding has garbled, as Windows PowerShell's > does; type them again",
   ],
@@ -29,7 +29,7 @@ const SIGNS: [test: (line: string) => boolean, problem: string][] = [
 ];
 
 export interface Lookalike {
-  /** `file:line`. */
+  /** The place as `file:line`. */
   readonly source: string;
   readonly problem: string;
 }

@@ -13,18 +13,18 @@ const PERMISSION_KEYS = { connect: ['as', 'to'], delegate: ['as', 'to', 'servers
 
 type ItemsByKey = ReadonlyMap<string, Item>;
 
-/** Reads the text of a policy file. Nothing in it is ignored: what is not understood is an error. */
+/** Reads the text of a policy file. Nothing is ignored, so whatever is not understood is an error. */
 export function parsePolicy(text: string, file: string): PolicyContent {
   const root = readDocument(text, file);
   if (root.value === null) throw policyError(root.source, 'the file is empty; a policy starts with "version: 1"');
-  // First, since a later format may have other keys.
+  // The version is checked first, since a later format may have other keys.
   const version = mapping(root, 'a policy').get('version');
   if (version && version.value !== 1) throw policyError(version.source, 'version must be the number 1');
   const top = mapping(root, 'a policy', ['version', '$schema', 'objects', 'client']);
   if (!version) throw policyError(root.source, 'the version is missing; add "version: 1"');
   const [schema, objects, client] = [top.get('$schema'), top.get('objects'), top.get('client')];
   if (schema && typeof schema.value !== 'string') throw policyError(schema.source, '$schema must be a string');
-  // Mapped to a block of text, it would swallow the rules that are indented below it.
+  // A `$schema` that is a block of text would swallow the rules that are indented below it.
   if (typeof schema?.value === 'string' && /:\s/.test(schema.value)) {
     throw policyError(schema.source, '$schema must be a URL or a path; are rules indented below it?');
   }
@@ -76,7 +76,7 @@ function allowRule(item: Item): NonNullable<PolicyRules['allow']> {
 function callerRules(item: Item, name: string): CallerRule[] {
   return list(item, name).map((entry) => {
     if (!(entry.value instanceof Map)) return pattern(entry, name);
-    // With a space after its colon, a principal is a mapping too.
+    // With a space after its colon, a principal is a YAML mapping too.
     const [first = ''] = entry.value.keys();
     if (first.includes(':') || PRINCIPAL_TYPES.includes(first.toLowerCase())) return pattern(entry, name);
     mapping(entry, `a rule of ${name}`, ['issuer', 'claims']);
@@ -123,7 +123,7 @@ function permission(item: Item): AuthenticationPermission {
   if (!first || second) throw policyError(item.source, 'a permission has one key: connect or delegate');
   const [action, body] = first as [keyof typeof PERMISSION_KEYS, Item];
   const entries = mapping(body, action, PERMISSION_KEYS[action]);
-  // Checked here too, for the line of the pattern itself.
+  // The patterns are checked here too, so that an error gives the pattern's own line.
   for (const name of ['as', 'to', 'servers']) {
     const given = entries.get(name);
     if (given) patterns(Array.isArray(given.value) ? given : { ...given, value: [given] }, name);
@@ -150,7 +150,7 @@ function list(item: Item | undefined, what: string): Item[] {
   throw policyError(item.source, `${what} must be a list${ifBlank(item.value, '[]')}`);
 }
 
-// A key without a value is how a file looks that was cut off.
+// A key without a value may be the end of a file that was cut off.
 function ifBlank(value: Item['value'], empty: string): string {
   return value === null ? `, but has no value; is the file cut off? For none, write ${empty}` : '';
 }

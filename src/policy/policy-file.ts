@@ -16,11 +16,12 @@ import { lookalikesIn, type Lookalike } from './lookalikes.js';
 import { denyEntriesIn, parsePolicy } from './parse.js';
 import { readPolicyText } from './read.js';
 
-// A changed file must first hold still, and for longer if it looks as if its writer had not finished.
+// A changed file must first hold still, and for longer if its writer seems not to have finished.
 const SETTLE_MS = 200;
 const DOUBTFUL_SETTLE_MS = 5000;
 const MAX_DENY_WARNINGS = 100;
-// A reloader is held weakly, and a program may keep nothing of a policy but its `onChange` listener.
+// This set keeps watched files alive. A reloader is held weakly, and a program may keep nothing of a policy but its
+// `onChange` listener.
 const watched = new Set<PolicyFile>();
 
 /** Keeps the last good version of a file in force. */
@@ -139,11 +140,13 @@ function denyWarnings(text: string, file: string): { source: string; message: st
   const found = denyEntriesIn(text, file).flatMap(({ source, rule }) =>
     mistakesInDeny(rule).map((message) => [source + message, { source, message }] as const),
   );
-  // An alias repeats an entry.
+  // Repeats are dropped, since an alias repeats an entry.
   return [...new Map(found).values()].slice(0, MAX_DENY_WARNINGS);
 }
 
-/** A character that cannot be seen often breaks the syntax at another line, and in words that do not point to it. */
+/**
+ * An invisible character often breaks the syntax at another line, with a message that does not point to the character.
+ */
 function parseWithHint(text: string, file: string, hint: Lookalike | undefined): PolicyContent {
   try {
     return parsePolicy(text, file);

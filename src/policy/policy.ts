@@ -6,7 +6,10 @@ import { harmless, warnOfProtection } from '../support/warning.js';
 
 /** Options of {@link loadPolicy}. */
 export interface PolicyOptions {
-  /** Hears of each reload, and of each that was refused. Default: warnings of the process for the latter. */
+  /**
+   * Hears of each reload, and of each refused reload. Default: only refused reloads are reported, as warnings of the
+   * process.
+   */
   logger?: Logger;
   /** Whether to reload when the file changes. This never keeps the process alive. Default: true. */
   watch?: boolean;
@@ -14,7 +17,7 @@ export interface PolicyOptions {
 
 /** A policy file, for the `policy` option of `createServer` and `createClient`. */
 export interface Policy extends PolicySource {
-  /** Reads the file again. If it is bad, this rejects and the old policy stays in force. */
+  /** Reads the file again. If the file is bad, this rejects and the old policy stays in force. */
   reload(): Promise<void>;
   /** Stops watching the file. The policy stays in force. */
   close(): void;

@@ -1,15 +1,15 @@
-// Runs the stages of the yaml package one by one, to stop early. Left alone, it collects every error of a garbage
-// file, which takes many seconds, and nests until the process aborts.
+// This file runs the stages of the yaml package one by one, to stop early. Left alone, the package collects every error
+// of a garbage file, which takes many seconds, and nests until the process aborts.
 import { Composer, Lexer, Parser, type CST, type LineCounter, type ParsedNode } from 'yaml';
 import type { Reason } from '../reasons.js';
 import { printable } from '../support/text.js';
 
 export const MAX_DEPTH = 32;
-// Words, marks and runs of spaces. A list of principals has about six to a line.
+// A token is a word, a mark or a run of spaces. A list of principals has about six tokens to a line.
 const MAX_TOKENS = 200_000;
 // Beside its collections, the parser's stack holds the document and the value being read.
 const MAX_STACK = MAX_DEPTH + 3;
-// An editor may show what follows one of these on a line of its own, as if it were a rule.
+// An editor may show what follows one of these characters on a line of its own, as if it were a rule.
 const HIDDEN_LINE = /[\v\f\u0085\u2028\u2029] *\S/;
 
 /** Makes the error for a problem at an offset in the text. */
@@ -24,7 +24,7 @@ export function readSyntax(text: string, lineCounter: LineCounter, complaint: Co
   const tokens: CST.Token[] = [];
   let documents = 0;
   for (const token of tokensOf(text, lineCounter, complaint)) {
-    // Without the token's text: by mistake, the file may be a key.
+    // The error leaves out the token's text, since the file may be a key that was named by mistake.
     if (token.type === 'error') refuse(token.offset, token.message);
     if (token.type === 'document' && ++documents > 1) refuse(token.offset, 'it holds several documents');
     tokens.push(token);
@@ -34,10 +34,11 @@ export function readSyntax(text: string, lineCounter: LineCounter, complaint: Co
     merge: false,
     resolveKnownTags: false,
     stringKeys: true,
-    // Checked by the caller: the package's own check takes quadratic time.
+    // The caller checks for duplicate keys, since the package's own check takes quadratic time.
     uniqueKeys: false,
   });
-  // The package has no option to stop at an error. Should it drop this hook, the check below still refuses the file.
+  // The package has no option to stop at an error. If a later version drops this hook, the check below still refuses
+  // the file.
   Object.assign(composer, {
     onError: (place: number | number[] | { offset: number }, _code: string, message: string) =>
       refuse(typeof place === 'number' ? place : 'offset' in place ? place.offset : place[0]!, message),

@@ -20,7 +20,7 @@ const DEFAULT_MAX_BYTES = 8 * 1024 ** 3;
 
 /** Opens a store for `createServer({ onceStore })` on a pool of `pg`, and makes its tables unless they are there. */
 export async function createPostgresStore(pool: Pool, options: PostgresStoreOptions = {}): Promise<PostgresStore> {
-  // A single client has the same methods, and would mix the transactions of all callers.
+  // A single client is refused, since it has the same methods but would mix the transactions of all callers.
   if (typeof pool?.connect !== 'function' || typeof pool.totalCount !== 'number') {
     throw invalidArgument(`${WHERE} takes a Pool of the package pg`);
   }

@@ -9,12 +9,12 @@ import { BorrowedClient, noTransaction } from './transaction.js';
 
 /** Keeps the records of `once` calls in PostgreSQL, for all the replicas that share its table. */
 export interface PostgresStore extends OnceStore {
-  /** The client for the writes of the `transactional` method that is running. Anywhere else it throws. */
+  /** Gives the client for the writes of the `transactional` method that is running. Throws anywhere else. */
   transaction(): PoolClient;
 }
 
 const MAINTENANCE_INTERVAL_MS = 2000;
-/** Counting reads the whole table, so it waits this many times as long as the last count took. */
+/** Counting reads the whole table, so the next count waits this many times as long as the last count took. */
 const COUNT_REST_FACTOR = 100;
 const MAX_OWED_WRITES = 10_000;
 const MAX_OWED_BYTES = 64 * 1024 ** 2;
@@ -23,7 +23,10 @@ export class PostgresOnceStore implements PostgresStore {
   readonly #transactions = new WeakMap<CurrentCall, PoolClient>();
   /** The committed records whose calls are running here. */
   readonly #running = new Set<HeldClaim>();
-  /** What could not be written while the database was down: an answer, or with none, the removal of the record. */
+  /**
+   * The writes that failed while the database was down. An entry holds an answer, or nothing if the record is to be
+   * removed.
+   */
   readonly #owed = new Map<HeldClaim, Uint8Array | undefined>();
   #owedBytes = 0;
   #clockOffset = 0;
@@ -112,7 +115,8 @@ export class PostgresOnceStore implements PostgresStore {
     await this.#payDebts();
     if ((await table.sweep(pool)) === SWEEP_ROWS) this.#maintainAt = 0;
     if (performance.now() < this.#countAt) return;
-    // Not waited for, since counting a large table must not hold up the next renewal. The sweep reports an outage.
+    // The count is not waited for, since counting a large table must not hold up the next renewal. The sweep reports an
+    // outage.
     this.#countAt = Infinity;
     this.measure().catch(() => (this.#countAt = 0));
   }
@@ -129,7 +133,7 @@ export class PostgresOnceStore implements PostgresStore {
     borrowed.giveBack();
   }
 
-  /** Gives nothing if it has made the record. */
+  /** Gives nothing if the claim has made the record. */
   async #claimOn(client: Queryable, claim: HeldClaim): Promise<OnceFinding | undefined> {
     const hasRoom = this.quota.reserve(claim.caller);
     let isHeld = false;
@@ -157,7 +161,7 @@ export class PostgresOnceStore implements PostgresStore {
     this.#owedBytes = bytes;
   }
 
-  /** Runs after the database has answered, so a write that fails now while it still answers is given up. */
+  /** Runs after the database has answered. A write that fails now, while the database still answers, is given up. */
   async #payDebts(): Promise<void> {
     const stopAt = performance.now() + MAINTENANCE_INTERVAL_MS;
     for (const [claim, answer] of this.#owed) {

@@ -1,4 +1,5 @@
-// The tables and the statements on them. The tables are a stored format: a change needs a new version and a migration.
+// This file holds the tables and the statements on them. The tables are a stored format, so a change needs a new
+// version and a migration.
 import { createHash, randomUUID } from 'node:crypto';
 import type { ClientBase } from 'pg';
 import { RemoteError } from '../errors.js';
@@ -9,7 +10,7 @@ import { invalidArgument } from '../support/options.js';
 /** A pool, or one of its connections. */
 export type Queryable = Pick<ClientBase, 'query'>;
 
-/** A claim, with the random name by which only this sending can finish or release the record that it makes. */
+/** A claim, with a random name by which only this sending can finish or release the record that the claim makes. */
 export interface HeldClaim extends OnceClaim {
   readonly holder: string;
 }
@@ -30,7 +31,7 @@ const LEASE = "interval '10 seconds'";
 /** Expired records stay this much longer, in case the database's clock is put back or a standby's is behind. */
 const CLOCK_MARGIN = "interval '60 seconds'";
 export const SWEEP_ROWS = 5000;
-/** Only the callers who use most are counted one by one. Each of the others has less than this fraction of the whole. */
+/** Only the callers who use most are counted one by one. Each other caller has less than one part in this many. */
 const COUNTED_CALLERS = 10_000;
 const SIZE = `${RECORD_BYTES} + coalesce(octet_length(answer), 0)`;
 const UNTIL = 'to_timestamp($5::float8 / 1000)';
@@ -75,8 +76,8 @@ export class OnceTable {
   }
 
   /**
-   * Gives nothing if it has made the record, and `'made-late'` if the record must be released unused. The advisory lock
-   * keeps a repeat from blocking, with a connection in hand, on a record that is not committed yet.
+   * Gives nothing if the claim has made the record, and `'made-late'` if the record must be released unused. The
+   * advisory lock keeps a repeat from blocking, with a connection in hand, on a record that is not committed yet.
    */
   async claim(client: Queryable, claim: HeldClaim, hasRoom: boolean): Promise<OnceFinding | 'made-late' | undefined> {
     const { rows } = await client.query<ClaimRow>(
@@ -97,11 +98,14 @@ export class OnceTable {
       return { state: 'answered', fingerprint, answer: Buffer.from(answer, 'base64') };
     if (fingerprint !== null) return { state: alive ? 'running' : 'abandoned', fingerprint };
     if (locked && late) return { state: 'late' };
-    // With room and no record in sight, another claim has made one that this statement cannot see yet.
+    // If there is room and no record is visible, another claim has made a record that this statement cannot see yet.
     return { state: locked && !hasRoom ? 'full' : 'running' };
   }
 
-  /** Also makes the record anew, for a method that has rolled it back. Rejects if another claim holds it. */
+  /**
+   * Stores the answer, and makes the record anew if the method has rolled it back. Rejects if another claim holds the
+   * record.
+   */
   async finish(client: Queryable, claim: HeldClaim, answer: Uint8Array): Promise<void> {
     const { rowCount } = await client.query(
       `INSERT INTO ${this.#records} AS record (${COLUMNS}, answer) VALUES (${NEW_ROW}, $7)
@@ -124,7 +128,7 @@ export class OnceTable {
     );
   }
 
-  /** Gives what each record counted as. */
+  /** Removes answered records, and gives the bytes that each record counted as. */
   async forget(client: Queryable, ids: readonly string[]): Promise<{ caller: string; bytes: number }[]> {
     const { rows } = await client.query<{ caller: string; bytes: number }>(
       `DELETE FROM ${this.#records} WHERE ${this.#unlocked('id = ANY($1) AND answer IS NOT NULL')}
@@ -149,7 +153,7 @@ export class OnceTable {
     return [Number(rows[0]?.total ?? 0), new Map(rows.map(({ caller, bytes }) => [caller, Number(bytes)]))];
   }
 
-  /** A statement on many rows passes over those that are locked, so that two such statements cannot deadlock. */
+  /** A statement on many rows passes over locked rows, so that two such statements cannot deadlock. */
   #unlocked(condition: string): string {
     return `id = ANY(ARRAY(SELECT id FROM ${this.#records} WHERE ${condition} FOR UPDATE SKIP LOCKED))`;
   }
@@ -158,7 +162,10 @@ export class OnceTable {
     return [id, caller, fingerprint, holder, until, isChosenKey ? this.keepMs : 0];
   }
 
-  /** A new table of records is a new store, so that no repeat takes its lack of a record for proof. */
+  /**
+   * A new table of records gets a new store id, so that no repeat takes a missing record for proof that its call never
+   * ran.
+   */
   async #create(client: Queryable): Promise<void> {
     await client.query(`
       CREATE TABLE ${this.#records} (

@@ -5,14 +5,16 @@ const ignore = (): void => undefined;
 /** The SQLSTATEs that say that the method has ended the transaction itself. */
 const NO_SAVEPOINT = ['25P01', '3B001'];
 
-/** A connection taken from the pool. It goes back only with no transaction open on it, and is otherwise closed. */
+/**
+ * A connection taken from the pool. The connection goes back only with no transaction open, and is otherwise closed.
+ */
 export class BorrowedClient {
   #lent = false;
   #returned = false;
   #rollingBack: Promise<void> | undefined;
 
   private constructor(readonly client: PoolClient) {
-    // A connection that breaks between two queries would otherwise end the process. The next query reports it.
+    // A connection that breaks between two queries would otherwise end the process. The next query reports the break.
     client.on('error', ignore);
   }
 
@@ -56,7 +58,10 @@ export class BorrowedClient {
     if (!close) this.client.off('error', ignore);
   }
 
-  /** Gives the client as the method sees it: it refuses queries after the call, when it may be serving another user. */
+  /**
+   * Gives the client as the method sees it. That view refuses queries after the call, when the client may be serving
+   * another user.
+   */
   async lendToMethod(signal: AbortSignal): Promise<PoolClient> {
     await this.orClose((client) => client.query('SAVEPOINT securecall_method'));
     this.#lent = true;
@@ -81,7 +86,7 @@ export class BorrowedClient {
     this.#lent = false;
     await this.orClose(async (client) => {
       await client.query('ROLLBACK TO SAVEPOINT securecall_method').catch((error: { code?: string }) => {
-        // Some of its writes may have been committed, so the record must be written all the same.
+        // Some of the method's writes may have been committed, so the record must be written all the same.
         if (NO_SAVEPOINT.includes(error.code ?? '')) return client.query('ROLLBACK; BEGIN');
         throw error as Error;
       });

@@ -10,17 +10,17 @@ import { AuthenticationPermission } from '../negotiation/permission.js';
 import { checkOptions, invalidArgument, isStringList } from '../support/options.js';
 import { fastCheck } from './fast-check.js';
 
-/** The world that generated values are drawn from. Give every arbitrary of a property the same one. */
+/** The world that generated values are drawn from. Give every arbitrary of a property the same options. */
 export interface ArbitraryOptions {
   /** The principals of clients, and of servers unless `servers` is given. Default: a few of each type. */
   principals?: readonly string[];
   /** The principals of servers. Default: `principals` if given, or else a few. */
   servers?: readonly string[];
-  /** The moment that absolute times lie around; pass it to `negotiate` too. Default: 0. */
+  /** The moment that absolute times lie around. Pass the same moment to `negotiate`. Default: 0. */
   now?: number;
 }
 
-// Few names and few times, so that generated constraints and offers often meet.
+// There are few names and few times, so that generated constraints and offers often meet.
 const CLIENTS = [
   'spiffe://dev.test/alice',
   'spiffe://dev.test/bob',
@@ -86,7 +86,7 @@ function constraint({ principals, servers, now }: World): Arbitrary<Constraint> 
     fc.record({ [type]: value }),
     1,
   ];
-  // Most others lie dormant without client authentication or delegation, so those come more often.
+  // Most other constraints lie dormant without client authentication or delegation, so those two come more often.
   const kinds = [
     yesOrNo('ClientAuthentication', 4),
     yesOrNo('Delegation', 3),
@@ -150,7 +150,7 @@ function permission({ principals, servers }: World): Arbitrary<AuthenticationPer
   );
 }
 
-/** fast-check arbitraries for the inputs of `negotiate`. Using one needs the package `fast-check`. */
+/** fast-check arbitraries for the inputs of `negotiate`. Using any of them needs the package `fast-check`. */
 export const arbitraries = {
   /** One of the clients' principals. */
   principal(this: void, options?: ArbitraryOptions): Arbitrary<string> {

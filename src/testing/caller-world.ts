@@ -1,4 +1,4 @@
-// The callers that a promise about a server is tried against: all those whom its rules can tell apart.
+// A promise about a server is tried against all the callers whom the server's rules can tell apart.
 import { principalMatcher, principalType } from '../constraints/principal.js';
 import { patternsIn, tokenRulesIn, type TokenRule } from '../constraints/token-rule.js';
 import type { ExportedMethod } from '../exports/exported-object.js';
@@ -34,7 +34,7 @@ export function worldOf(
   given: { principals: Principals; claims: readonly Claims[] },
   actorLists: readonly Principals[],
 ): CallerWorld {
-  // Whom one method denies, another may have been meant to deny too.
+  // A caller whom one method denies may have been meant to be denied by another method too.
   const siblings = [...method.object.methods.values()].map(({ rules }) => rules);
   const denied = patternsIn(siblings.flatMap(({ deny }) => deny.flatMap(({ rule }) => rule)));
   const tokenRules = [method.rules, ...siblings].flatMap(tokenRulesOf);
@@ -69,7 +69,10 @@ function distinct(sets: readonly Principals[]): Principals[] {
   return [...new Map(sets.map((names) => [names.join('\n'), names])).values()];
 }
 
-/** Makes the function that adds names to a certificate until it passes each list, which it may do by different names. */
+/**
+ * Makes a function that adds names to a certificate until the certificate passes each list, perhaps by a different name
+ * for each.
+ */
 function completer(lists: readonly Principals[]): (names: Principals) => Principals[] {
   const checks = lists.map((patterns) => ({
     matches: principalMatcher(patterns, 'a rule'),
@@ -90,7 +93,10 @@ function wildcardSamples(patterns: Principals): string[] {
   return patterns.filter((pattern) => pattern.endsWith('/*')).map((pattern) => sampleOf(pattern) + '-else');
 }
 
-/** Whether one certificate can prove all these names. It has one subject, and a SPIFFE id only as its one URI. */
+/**
+ * Whether one certificate can prove all these names. A certificate has one subject, and a SPIFFE id only as its one
+ * URI.
+ */
 function isCertificate(names: Principals): boolean {
   const count = (type: string): number => names.filter((name) => principalType(name) === type).length;
   const ids = count('spiffe');

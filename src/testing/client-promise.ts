@@ -41,7 +41,7 @@ export interface AttemptedCall {
   readonly credential: 'certificate' | 'token' | 'anonymous';
   /** The client's principals. Empty: anonymous. */
   readonly principals: readonly string[];
-  /** Whether it goes over TLS. */
+  /** Whether the call goes over TLS. */
   readonly encrypted: boolean;
   /** Whether the client lets the server act in its name. */
   readonly delegates: boolean;
@@ -157,7 +157,7 @@ function serversFor({ constraints, permissions, policy }: Settings, given: reado
   return [...names.map((name) => [name]), ...required, ...(required.length > 0 ? joined : [])];
 }
 
-/** Every server, asking for nothing or for all that it can get. */
+/** Gives every server twice: asking for nothing, and asking for all that it can get. */
 function* plainMeetings(servers: readonly string[][]): Generator<Meeting> {
   for (const hostNamed of [true, false]) {
     for (const server of [...servers, []]) {

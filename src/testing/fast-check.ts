@@ -4,7 +4,7 @@ import { RemoteError } from '../errors.js';
 
 let loaded: typeof FastCheck | undefined;
 
-/** fast-check is an optional peer, so it is loaded on first use: the rest of the kit works without it. */
+/** fast-check is an optional peer. It is loaded on first use, so that the rest of the kit works without it. */
 export function fastCheck(): typeof FastCheck {
   try {
     return (loaded ??= createRequire(import.meta.url)('fast-check') as typeof FastCheck);

@@ -24,7 +24,7 @@ export interface TestTokenOptions {
   expiresInMs?: number;
   /** Default: the issuer's audience. */
   audience?: string | readonly string[];
-  /** More claims. They replace the standard ones, and `undefined` leaves one out. Default: none. */
+  /** More claims, which replace the standard claims. `undefined` leaves a claim out. Default: none. */
   claims?: Record<string, unknown>;
   /** The time of issue, in milliseconds since the epoch. Default: the present. */
   now?: number;
@@ -42,13 +42,15 @@ export interface TestExchangeOptions {
 
 /** A token issuer whose key lives in memory. */
 export interface TestIssuer {
-  /** The `iss` of its tokens. */
+  /** The `iss` of the issuer's tokens. */
   readonly issuer: string;
-  /** The `aud` of its tokens. */
+  /** The `aud` of the issuer's tokens. */
   readonly audience: string;
-  /** Its public key. */
+  /** The issuer's public key. */
   readonly jwks: JSONWebKeySet;
-  /** For `createServer({ jwt: [issuer.jwt] })`. It has no clock tolerance, so tokens expire on the dot. */
+  /**
+   * The entry for `createServer({ jwt: [issuer.jwt] })`. The entry has no clock tolerance, so tokens expire on the dot.
+   */
   readonly jwt: JwtIssuer;
   /** The principal that a token for `subject` proves, for `allow` lists and assertions. */
   principal(subject: string): string;

@@ -35,14 +35,17 @@ const MOCK_SERVER = 'mock';
 /** The objects of all mocks, by id, so that one mock can return another. */
 const mocks = new Map<string, ExportedObject>();
 
-/** A mock has no server's log, so what its contract holds back, such as a failed assertion, becomes a warning of the process. */
+/**
+ * A mock has no server's log, so an error that its contract holds back, such as a failed assertion, becomes a warning
+ * of the process.
+ */
 const warn = (fields: object, message: string): void =>
   warnOfProtection(silentLogger, { ...fields, err: undefined }, `mockStub: ${message}`);
 const logger: Logger = { ...silentLogger, warn, error: warn };
 
 /**
- * A typed stub with no server, for unit tests. It checks and copies values as a real call does, and holds back the
- * errors that the contract does not list. A method that is left out fails with `NO_SUCH_METHOD`.
+ * Makes a typed stub with no server, for unit tests. The stub checks and copies values as a real call does, and holds
+ * back the errors that the contract does not list. A method that is left out fails with `NO_SUCH_METHOD`.
  */
 export function mockStub<C extends Contract>(
   contract: C,
@@ -58,7 +61,7 @@ export function mockStub<C extends Contract>(
   if (stray)
     throw invalidArgument(`mockStub: ${contract.name} has no method ${quoted(stray)}; ${suggest(stray, names)}`);
   const impl = Object.fromEntries(names.map((name) => [name, methodOf(methods, name)]));
-  // With no server there is nobody to keep answers, and no connection to lose one.
+  // `once` is turned off, since there is no server to keep answers and no connection to lose an answer.
   const signatures = [...contract.methods].map(([name, signature]) => [name, { ...signature, once: false }] as const);
   const served = new Contract(contract.name, new Map(signatures));
   const object = new ExportedObject(`mock/${mocks.size}`, impl, { contract: served }, rulesAlone(defaults('anyone')));
@@ -105,7 +108,7 @@ class MockEnd implements End, Invoker {
   #listener: ChannelListener | undefined;
   #lastId = 0;
 
-  /** The caller's end makes the serving end, and gives it itself. */
+  /** The caller's end makes the serving end, and passes itself as `client`. */
   constructor(client?: MockEnd) {
     const runtime = new Runtime({ logger }, DEFAULT_LIMITS, scopes, 'mockStub');
     const find = (id: string): ExportedObject | undefined =>
@@ -166,7 +169,7 @@ class MockEnd implements End, Invoker {
         void Promise.resolve().then(() => this.peer.#listener!.frame(copy));
         return true;
       },
-      // Promises, and not timers, so that a mock works under a test runner's fake timers.
+      // The channel uses promises and not timers, so that a mock works under a test runner's fake timers.
       soon: (task) => void Promise.resolve().then(task),
       defer: (task) => void nextTurn(task),
       whenDrained: (task) => void nextTurn(task),
@@ -199,7 +202,9 @@ class MockCall extends OutgoingCall {
   }
 }
 
-/** A mock verifies nothing: it takes a token's subject at its word, and any other text for an anonymous caller's. */
+/**
+ * A mock verifies nothing. It takes a token's subject at its word, and takes any other text for an anonymous caller.
+ */
 async function callerUnder({ as }: Terms): Promise<Caller> {
   if (as === 'self') return callerOf([]);
   if ('proof' in as) return as.proof.caller;

@@ -11,11 +11,14 @@ import { createTestPki, type TestPki } from './pki.js';
 
 /** The options of {@link createTestPair}. */
 export interface TestPairOptions {
-  /** Default: a new one. */
+  /** Default: a new PKI. */
   pki?: TestPki;
-  /** Laid over the PKI's trust and the identity `spiffe://dev.test/server`. */
+  /** The server's options, laid over the PKI's trust and the identity `spiffe://dev.test/server`. */
   server?: ServerOptions;
-  /** Laid over the PKI's trust and the identity `spiffe://dev.test/client`. With a `token` there is no such identity. */
+  /**
+   * The client's options, laid over the PKI's trust and the identity `spiffe://dev.test/client`. With a `token` there
+   * is no such identity.
+   */
   client?: ClientOptions;
 }
 
@@ -25,13 +28,13 @@ export interface TestPair<T> extends AsyncDisposable {
   readonly stub: Remote<T>;
   /** The reference to the object. */
   readonly ref: RemoteRef<T>;
-  /** The server that exports it. */
+  /** The server that exports the object. */
   readonly server: Server;
   /** The client behind `stub`. */
   readonly client: Client;
   /** The authority that issued both certificates. */
   readonly pki: TestPki;
-  /** Closes both at once. */
+  /** Closes the client and the server at once. */
   close(): Promise<void>;
 }
 
@@ -58,7 +61,7 @@ export async function createTestPair(
   const server = await createServer({ trust, identity: await pki.identity('server'), ...options.server });
   try {
     const ref = server.exportObject(impl, exported as ExportOptions<object>);
-    // A client offers its certificate first, and would never send the token.
+    // A client with a token gets no identity, since it would offer its certificate first and never send the token.
     const identity = options.client?.token === undefined ? await pki.identity('client') : undefined;
     const client = createClient({ trust, identity, ...options.client });
     const close = async (): Promise<void> => {

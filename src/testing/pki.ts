@@ -8,17 +8,20 @@ import { checkOptions, invalidArgument } from '../support/options.js';
 
 /** The options of {@link createTestPki}. */
 export interface TestPkiOptions {
-  /** Of the CA, and the default for all that it issues. Default: `'ecdsa'`. */
+  /** The CA's key type, and the default for all that the CA issues. Default: `'ecdsa'`. */
   keyType?: 'rsa' | 'ecdsa' | 'ed25519';
-  /** Of the SPIFFE names. Default: `'dev.test'`. */
+  /** The trust domain of the SPIFFE names. Default: `'dev.test'`. */
   trustDomain?: string;
   /** The common name of the CA. Default: `'Test CA'`. */
   name?: string;
 }
 
-/** How a test certificate differs from an ordinary one. Times are in milliseconds since the epoch, cut to seconds. */
+/**
+ * How a test certificate differs from an ordinary certificate. Times are in milliseconds since the epoch, cut to
+ * seconds.
+ */
 export interface TestCertificateOptions {
-  /** Default: that of the CA. */
+  /** Default: the CA's key type. */
   keyType?: 'rsa' | 'ecdsa' | 'ed25519';
   /** Host names and IP addresses. Default: localhost, 127.0.0.1 and ::1. */
   hosts?: readonly string[];
@@ -38,9 +41,9 @@ export interface TestPki {
   readonly caPem: string;
   /** An identity with the principals `x500:CN=<name>,O=Dev` and `spiffe://<trustDomain>/<name>`, and its hosts. */
   identity(name: string, options?: TestCertificateOptions): Promise<Identity>;
-  /** The same in PEM, with its intermediates. It may be expired or not yet valid. */
+  /** Like `identity`, but gives PEM with the intermediates. The certificate may be expired or not yet valid. */
   issue(name: string, options?: TestCertificateOptions): Promise<{ cert: string; key: string }>;
-  /** A CA below this one. Default name: this CA's, followed by `intermediate`. */
+  /** A CA below this CA. Default name: this CA's, followed by `intermediate`. */
   intermediate(name?: string, options?: Omit<TestCertificateOptions, 'hosts' | 'usage'>): Promise<TestPki>;
   /** A CRL in PEM that revokes identities or PEM certificates of this CA. Default `nextUpdate`: a year from now. */
   crl(revoked: readonly (Identity | string)[], options?: { nextUpdate?: number }): Promise<string>;
@@ -57,7 +60,7 @@ interface Lineage {
 }
 
 const YEAR_MS = 365 * rules.DAY_MS;
-// Imported on demand, so that only issuing loads node-forge.
+// The import is made on demand, so that only issuing loads node-forge.
 const loadAuthority = async () => (await import('../credentials/development/pki-authority.js')).Authority;
 
 /** Makes a CA for a test. Nothing is written to disk. */
@@ -137,7 +140,7 @@ function issuedBy(ca: Issued, revoked: readonly (Identity | string)[]): X509Cert
     );
     if (certificates.every((certificate) => certificate.checkIssued(issuer))) return certificates;
   } catch {
-    // Refused below.
+    // The list is refused below.
   }
   throw invalidArgument('test CRL: give a list of identities or PEM certificates that this very CA issued');
 }

@@ -1,4 +1,4 @@
-// What promises about servers and about clients share.
+// This file holds what promises about servers and about clients share.
 import type { RunDetails } from 'fast-check';
 import { normalizePrincipal } from '../constraints/principal.js';
 import { invalidArgument, isStringList } from '../support/options.js';
@@ -48,14 +48,14 @@ export function checkPromise(
   return { principals: principals.map((name) => normalizePrincipal(name, `${where}: principals`)), runs, seed };
 }
 
-/** A function that forgets to return, or returns a promise, must not pass for one that agrees. */
+/** A function that forgets to return, or returns a promise, must not pass for a function that agrees. */
 export function verdictOf<Call>(holds: (call: Call) => boolean, call: Call): boolean {
   const verdict: unknown = holds(call);
   if (typeof verdict === 'boolean') return verdict;
   throw invalidArgument('the function that states a promise must return true or false');
 }
 
-/** @internal The shrunk case, if one failed. */
+/** @internal Gives the shrunk case, if a case failed. */
 export function failingCase<Case>(details: RunDetails<[Case]>): Case | undefined {
   if (!details.failed) return undefined;
   if (!details.counterexample) throw invalidArgument('the search was interrupted before it had finished');

@@ -22,8 +22,8 @@ export interface TestCaller {
 }
 
 /**
- * Runs `task` as if it served a call from this caller, so that a unit test can call a method that uses
- * `currentCall()` without a server. The caller has not delegated, so `asCaller` throws unless it is given a mock.
+ * Runs `task` as if it served a call from this caller, so that a unit test can call a method that uses `currentCall()`
+ * without a server. The caller has not delegated, so `asCaller` throws unless its stub is a mock.
  */
 export function runAs<T>(caller: TestCaller, task: () => T): T {
   checkOptions(caller, ['principals', 'claims', 'actors', 'via', 'metadata'], 'runAs');

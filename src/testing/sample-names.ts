@@ -1,9 +1,9 @@
-// Rules cannot tell most principals apart. This gives one principal for each kind that they can.
+// Rules cannot tell most principals apart. This file gives one principal for each kind that rules can tell apart.
 import { jwtPrincipal, normalizePattern } from '../constraints/principal.js';
 import { TENANT_PLACEHOLDER, type TokenRule } from '../constraints/token-rule.js';
 import { isToken } from './simulated-call.js';
 
-/** Each principal, with the words for all those that it stands for. */
+/** Each sample principal, with the words for all the principals that it stands for. */
 export type SampleNames = ReadonlyMap<string, string>;
 
 export function namesFor(written: readonly string[], tokenRules: readonly TokenRule[]): SampleNames {
@@ -14,7 +14,7 @@ export function namesFor(written: readonly string[], tokenRules: readonly TokenR
     if (!names.has(name)) names.set(name, label);
   };
 
-  // Those that stand for the most come first, and so become the examples.
+  // The names that stand for the most principals come first, and so become the examples.
   const certificate = [`spiffe://${word}.test`, `x500:CN=${word}`, `dns:${word}.test`, `email:${word}@${word}.test`];
   for (const name of [...certificate, `uri:urn:${word}`]) add(name, 'any other certificate');
   add(jwtPrincipal(`${word}.test`, word), 'any other token');
@@ -33,7 +33,7 @@ export function namesFor(written: readonly string[], tokenRules: readonly TokenR
   // A rule on `sub` picks one subject of every issuer.
   const starts = new Set([...names.keys()].filter(isToken).map((name) => name.slice(0, name.indexOf('#') + 1)));
   for (const subject of valuesOf('sub', tokenRules)) for (const start of starts) add(start + subject, start + subject);
-  // Such a subject is below no `/*` of an `allow`.
+  // A subject with `/../` in it is below no `/*` of an `allow`.
   for (const [name, label] of generalTokens) add(`${name}/../${word}`, label);
   return names;
 }
@@ -58,7 +58,9 @@ function valuesOf(claim: string, tokenRules: readonly TokenRule[]): string[] {
   return [...new Set(values.flatMap((value) => (typeof value === 'object' ? [] : String(value))))];
 }
 
-/** The issuers that a template stands for: that of an unknown tenant, and those that a pattern tells from it. */
+/**
+ * The issuers that a template stands for: the issuer of an unknown tenant, and the issuers that a pattern singles out.
+ */
 function withTenants(issuer: string, wildcards: readonly string[], word: string): string[] {
   const parts = issuer.split(TENANT_PLACEHOLDER);
   if (parts.length === 1) return [issuer];

@@ -1,4 +1,4 @@
-// Tokens that meet rules on claims, for the tools that try rules out.
+// This file makes tokens that meet rules on claims, for the tools that try rules out.
 import type { Caller } from '../access/allow.js';
 import type { Rules } from '../access/rules.js';
 import { elementsOf, isScope, type ClaimRule } from '../constraints/claims.js';
@@ -35,21 +35,27 @@ function issuerAndSubject(principal: string): { iss: string; sub: string } {
   return { iss, sub: principal.slice(end + 1) };
 }
 
-/** The principal of a token with these claims. Where they name no issuer or subject, it is that of `fallback`. */
+/** The principal of a token with these claims. An issuer or subject that the claims lack is taken from `fallback`. */
 export function holderOf(fallback: string, { iss, sub }: Claims): string {
   const own = issuerAndSubject(fallback);
   const subject = typeof sub === 'string' || typeof sub === 'number' ? String(sub) : own.sub;
   return jwtPrincipal(typeof iss === 'string' ? iss : own.iss, subject);
 }
 
-/** These claims with those that follow from a principal. No token has an `iss` or `sub` that differs from its own. */
+/**
+ * Adds the claims that follow from a principal. Gives nothing if `iss` or `sub` differs from the principal's, as in no
+ * real token.
+ */
 export function claimsOfToken(principal: string, claims: Claims): Claims | undefined {
   const own = issuerAndSubject(principal);
   const all = { ...own, ...(own.iss.includes(SOME_TENANT) && { tid: SOME_TENANT }), ...claims };
   return all.iss === own.iss && typeof all.sub !== 'object' && String(all.sub) === own.sub ? all : undefined;
 }
 
-/** The least claims that meet a rule, one set for each choice among its lists. Whatever meets it holds one of them. */
+/**
+ * Gives the least claims that meet a rule, one set for each choice among its lists. Any claims that meet the rule
+ * include one of these sets.
+ */
 export function* leastClaims(rule: ClaimRule): Generator<Claims> {
   const [first, ...rest] = Object.entries(rule);
   if (!first) {
@@ -62,7 +68,7 @@ export function* leastClaims(rule: ClaimRule): Generator<Claims> {
   }
 }
 
-/** Claims that hold both. With `apart`, two nested claims of one name stay two elements of a list. */
+/** Gives claims that include both sets. With `apart`, two nested claims of one name stay two elements of a list. */
 export function joinClaims(one: Claims, other: Claims, apart = false, depth = 0): Claims {
   const joined = new Map(Object.entries(one));
   for (const [name, value] of Object.entries(other)) {

@@ -22,7 +22,7 @@ import { admittedCaller, isToken, simulatedObject, type SimulatedCall } from './
 
 /** The options of {@link assertServerPromise}. */
 export interface ServerPromiseOptions extends SearchOptions {
-  /** What you give to `exportObject`. With a `policy` it needs its `name`. */
+  /** What you give to `exportObject`. With a `policy`, the export needs its `name`. */
   exported: AnyExportOptions;
   /** Default: none. */
   policy?: Policy;
@@ -36,16 +36,16 @@ export interface ServerPromiseOptions extends SearchOptions {
 export interface AdmittedCall {
   /** The name of the method. */
   readonly method: string;
-  /** As `currentCall()` gives it. */
+  /** The caller, as `currentCall()` gives it. */
   readonly caller: Caller;
-  /** Whether it came over TLS. */
+  /** Whether the call came over TLS. */
   readonly encrypted: boolean;
   /** Whether the caller lets the server act in its name. */
   readonly delegates: boolean;
 }
 
 const WHERE = 'assertServerPromise';
-// Every token has these, or another line of the account gives them.
+// These claims are not shown, since every token has them or another line of the account gives them.
 const USUAL_CLAIMS = ['iss', 'sub', 'iat', 'exp', 'act'];
 
 /**
@@ -84,7 +84,7 @@ export function assertServerPromise(
           { numRuns: runs, seed },
         ),
       );
-    // Asked once more, so that an error of `holds` is thrown as it is.
+    // `holds` is asked once more, so that an error which it throws reaches the test unchanged.
     if (call && breaks(call)) throw broken(promise, method, outcomeOf(call)!);
     if (call) throw invalidArgument(`${WHERE}: the same call got two verdicts; is an allow function random?`);
     if (admitted === 0 && method.rules.allow.some(({ rule }) => typeof rule === 'function')) {
@@ -126,7 +126,10 @@ function findAmong(
   return undefined;
 }
 
-/** Every credential in every way, the simplest first, so that a hole for one name among many is not left to chance. */
+/**
+ * Gives every credential in every way, the simplest first, so that a hole for one name among many is not left to
+ * chance.
+ */
 function* plainCalls({ credentials, services, claims }: CallerWorld): Generator<SimulatedCall> {
   const routes = [{}, ...services.map((actor) => ({ hops: [actor] })), ...services.map((via) => ({ via }))];
   for (const route of routes) {
@@ -143,7 +146,7 @@ function* plainCalls({ credentials, services, claims }: CallerWorld): Generator<
   }
 }
 
-/** Certificates with several names, and chains of actors. */
+/** Generates calls with certificates that have several names, and with chains of actors. */
 function calls({ credentials, services, claims }: CallerWorld): Arbitrary<SimulatedCall> {
   const fc = fastCheck();
   const someOf = (sets: readonly (readonly string[])[], isWanted: (name: string) => boolean): Arbitrary<string[]> => {

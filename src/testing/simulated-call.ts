@@ -1,4 +1,4 @@
-// Calls that exist only as facts, put before the same admission code that a server runs.
+// A simulated call exists only as facts, and is put before the same admission code that a server runs.
 import { admit } from '../access/admission.js';
 import { callerOf, type Caller } from '../access/allow.js';
 import { Login } from '../access/login.js';
@@ -37,7 +37,7 @@ export interface SimulatedCall {
   readonly claims?: Caller['claims'];
   /** The principals of each service that acts for the caller. */
   readonly hops?: readonly (readonly string[])[];
-  /** The principals of the certificate that brings a token, where that is not its nearest actor's. */
+  /** The principals of the certificate that brings a token, if that certificate is not the nearest actor's. */
   readonly via?: readonly string[] | undefined;
   readonly encrypted: boolean;
   /** Whether the caller gives the server a grant, with the times and scopes that the method asks for. */
@@ -61,7 +61,7 @@ export function admittedCaller(method: ExportedMethod, call: SimulatedCall, now:
   const widest = { notBefore: now - DAY_MS, notAfter: now + DAY_MS };
   const delegation = delegates ? chooseGrantWindow({ require, prefer: [] }, widest, now, GRANT_LIFETIME_MS) : undefined;
   if (delegates && !delegation) return undefined;
-  // The server is taken to be the one that its rules ask for.
+  // The server is assumed to have the names that its own rules ask for.
   const server = encrypted ? ['dns:this-server', ...listsIn(require, 'ServerMinPrincipal').flat()] : [];
   const facts = {
     client: principals,

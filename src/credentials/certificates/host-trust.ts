@@ -1,4 +1,4 @@
-// A token issuer, etcd and an https proxy are no peers: they have no principals, and are verified by their host names.
+// A token issuer, etcd and an https proxy are not peers: they have no principals, and are verified by their host names.
 import { checkServerIdentity, type PeerCertificate as NodeCertificate } from 'node:tls';
 import { messageOf } from '../../errors.js';
 import { describeLinks } from './peer.js';
@@ -7,7 +7,7 @@ import type { TrustStore } from './trust-store.js';
 /** The TLS options for a connection to such a host. */
 export interface HostTrust {
   readonly ca: string[];
-  /** Present if the CRLs apply. Node skips it for a resumed session, so none may be resumed. */
+  /** Present if the CRLs apply. Node skips this check for a resumed session, so no session may be resumed. */
   readonly checkServerIdentity?: (host: string, certificate: NodeCertificate) => Error | undefined;
 }
 
@@ -18,7 +18,7 @@ export function withCrls(store: TrustStore): HostTrust {
       const standing = store.standingOf(store.named(describeLinks(certificate)), Date.now());
       return standing.ok ? undefined : new Error(`its ${standing.message}`);
     } catch (error) {
-      // Node does not catch what this check throws.
+      // The error is returned, since Node does not catch what this check throws.
       return new Error(messageOf(error));
     }
   };

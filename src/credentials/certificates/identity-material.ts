@@ -16,7 +16,7 @@ export interface IdentityMaterial extends PeerCertificate {
   readonly privateKey: KeyObject;
   /** The leaf and its intermediates, in order. */
   readonly certPem: string;
-  /** PKCS#8, not encrypted. */
+  /** The key in PKCS#8, not encrypted. */
   readonly keyPem: string;
 }
 
@@ -32,7 +32,8 @@ export function materialOf(certs: Bundle, keys: Bundle, passphrase: string | und
   const privateKeys = keys.keys.map((block) => openKey(block, keys.name, passphrase));
   const { leaf, privateKey } = findLeaf(certificates, privateKeys, certs, keys);
   const chain = orderChain(leaf, certificates, certs.name);
-  // An expired certificate further up may be a cross-signature that peers no longer need.
+  // Only the leaf and its issuer must be current. An expired certificate further up may be a cross-signature that peers
+  // no longer need.
   for (const facts of chain.slice(0, 2)) {
     const dates = checkDates(facts, now);
     if (!dates.ok) throw badCredential(dates.reason, `${certs.name}: ${dates.message}`);
@@ -66,7 +67,7 @@ function checkContents(certs: Bundle, keys: Bundle): void {
   }
 }
 
-// Found out now, so that a renewal that TLS cannot use never replaces one that works.
+// The check is made at loading, so that a renewal which TLS cannot use never replaces a certificate that works.
 function checkFitForTls(cert: string, key: string | Buffer, name: string): void {
   try {
     createSecureContext({ cert, key });
@@ -76,10 +77,12 @@ function checkFitForTls(cert: string, key: string | Buffer, name: string): void 
   }
 }
 
-// A key is matched by the public half stored with it, which stays whole when the secret half is damaged.
+// The key signs a probe, since a key is matched by its stored public half, which stays whole when the secret half is
+// damaged.
 function canSignFor({ certificate }: Facts, privateKey: KeyObject): boolean {
   const probe = Buffer.from('securecall key check');
-  // Node would choose a digest, but Deno must be told, and needs a long one for P-521. The Edwards curves and ML-DSA take none.
+  // Node would choose a digest, but Deno must be told, and needs a long digest for P-521. The Edwards curves and ML-DSA
+  // take no digest.
   const digest = ['rsa', 'ec'].includes(privateKey.asymmetricKeyType!) ? 'sha512' : null;
   try {
     return verify(digest, probe, certificate.publicKey, sign(digest, probe, privateKey));
@@ -103,7 +106,7 @@ function findLeaf(certificates: Facts[], privateKeys: KeyObject[], certs: Bundle
   throw badCredential('key-mismatch', `the key in ${keys.name} does not match certificate ${likely} in ${certs.name}`);
 }
 
-// The root is left out: a peer that trusts it has it.
+// The root is left out, since a peer that trusts the root already has it.
 function orderChain(leaf: Facts, certificates: Facts[], name: string): Facts[] {
   const chain = [leaf];
   let top = leaf;

@@ -15,7 +15,7 @@ export type IdentityOptions = FollowOptions & {
     | {
         /** The certificate, with its intermediates in any order. */
         cert: CredentialSource;
-        /** The private key. Default: it is in `cert`. */
+        /** The private key. Default: the key in `cert`. */
         key?: CredentialSource;
         pkcs12?: undefined;
       }
@@ -46,7 +46,7 @@ export class Identity {
     return this.current.notAfter;
   }
 
-  /** @internal A new object after each change. */
+  /** @internal Gives a new object after each change. */
   get current(): IdentityMaterial {
     return this.#material.value;
   }
@@ -56,7 +56,7 @@ export class Identity {
     return this.#material.onChange(listener);
   }
 
-  /** Reads the files again now. If they cannot be used it rejects with the reason, and nothing changes. */
+  /** Reads the files again now. If they cannot be used, this rejects with the reason and nothing changes. */
   reload(): Promise<void> {
     return this.#material.reload();
   }
@@ -66,7 +66,7 @@ export class Identity {
     this.#material.close();
   }
 
-  /** What `JSON.stringify` and `console.log` show: never the key. */
+  /** Gives what `JSON.stringify` and `console.log` show, which never includes the key. */
   toJSON(): { principals: readonly string[]; notAfter: number } {
     return { principals: this.principals, notAfter: this.notAfter };
   }

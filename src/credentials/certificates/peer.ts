@@ -5,18 +5,18 @@ import { factsOf } from './x509/facts.js';
 import { carriedNames, principalsOf } from './x509/principals.js';
 import { Shared } from './shared.js';
 
-/** A certificate chain and what its leaf says. That says nothing of whether it can be trusted. */
+/** A certificate chain and what its leaf says, whether or not the chain can be trusted. */
 export interface PeerCertificate {
-  /** Leaf first. */
+  /** The leaf comes first. */
   readonly chain: readonly X509Certificate[];
   readonly principals: readonly string[];
   /** Whether the leaf's host names and addresses count. They do not under a root that is bound to a trust domain. */
   readonly provesHosts: boolean;
   /** The SHA-256 of the leaf, in base64url. */
   readonly thumbprint: string;
-  /** Of the leaf, in milliseconds since the epoch. */
+  /** When the leaf becomes valid, in milliseconds since the epoch. */
   readonly notBefore: number;
-  /** Of the leaf, in milliseconds since the epoch. */
+  /** When the leaf expires, in milliseconds since the epoch. */
   readonly notAfter: number;
 }
 
@@ -25,7 +25,8 @@ interface PresentedCertificate {
   readonly issuerCertificate?: PresentedCertificate;
 }
 
-// getPeerX509Certificate is the quicker, but on Node 20 it never frees the chain: kilobytes for each connection.
+// getPeerX509Certificate is quicker, but on Node 20 it never frees the chain, which leaks kilobytes for each
+// connection.
 const X509_CHAIN_LEAKS = parseInt(process.versions.node) < 24;
 export const MAX_CHAIN_LENGTH = 10;
 const MAX_CHAIN_BYTES = 64 * 1024;
@@ -120,10 +121,11 @@ function describe(chainDer: readonly Uint8Array[], certificateAt: (index: number
 function parse(der: Uint8Array): X509Certificate {
   try {
     const certificate = new X509Certificate(der);
-    // Node also finds PEM anywhere in the bytes, and ignores what follows the DER: one certificate, many thumbprints.
+    // Node also finds PEM anywhere in the bytes, and ignores what follows the DER, which would give one certificate
+    // many thumbprints.
     if (certificate.raw.equals(der)) return certificate;
   } catch {
-    // Refused below.
+    // The bytes are refused below.
   }
   throw malformed('the chain holds something that is not a certificate in DER');
 }

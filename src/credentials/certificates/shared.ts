@@ -1,11 +1,14 @@
-/** Hands out one value for each key while anyone holds it, and keeps none alive: a refused peer leaves nothing here. */
+/**
+ * Hands out one value for each key while anyone holds that value. No value is kept alive, so a refused peer leaves
+ * nothing here.
+ */
 export class Shared<Value extends object> {
   readonly #values = new Map<string, WeakRef<Value>>();
   readonly #collected = new FinalizationRegistry<string>((key) => {
     if (!this.#values.get(key)?.deref()) this.#values.delete(key);
   });
 
-  /** The value for this key, made if it is not there. */
+  /** Gives the value for this key, and makes the value if there is none. */
   obtain(key: string, make: () => Value): Value {
     const known = this.#values.get(key)?.deref();
     if (known) return known;

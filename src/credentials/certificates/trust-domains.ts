@@ -1,4 +1,4 @@
-// Which names each root may prove.
+// This file decides which names each root may prove.
 import { quoted } from '../../support/text.js';
 import type { Path } from './paths/path-rules.js';
 import { type Facts, titleOf } from './x509/facts.js';
@@ -15,7 +15,8 @@ export interface ProvenNames {
 /** The SPIFFE trust domains of one version of a trust. */
 export class TrustDomains {
   readonly #reserved: ReadonlySet<string>;
-  // By key, so that a root stays bound in any other certificate of its key: a renewal, or a cross-signature.
+  // Domains are kept by key, so that a root stays bound in any other certificate of its key, such as a renewal or a
+  // cross-signature.
   readonly #byKey = new Map<string, string[]>();
 
   constructor(roots: ReadonlyMap<string, readonly Facts[]>) {
@@ -28,12 +29,12 @@ export class TrustDomains {
     }
   }
 
-  /** The domains for which a certificate's key was listed. None if it is not bound. */
+  /** The domains for which a certificate's key was listed. Empty if the key is not bound. */
   of({ keyDigest }: Facts): readonly string[] {
     return this.#byKey.get(keyDigest) ?? [];
   }
 
-  /** Whether trusting this root can leave any leaf with fewer names than it has. */
+  /** Whether trusting this root can leave any leaf with fewer names than the leaf carries. */
   limits(root: Facts): boolean {
     return this.#reserved.size > 0 || domainsNamedBy(root).length > 0;
   }

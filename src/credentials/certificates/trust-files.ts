@@ -41,7 +41,7 @@ export async function readTrust(
   for (const [domain, group] of sources.domains) roots.set(domain, await readRoots(group));
   const all = bundles.flatMap((bundle) => bundle.certificates);
 
-  // A CRL counts wherever it is found: to pass over one would be to trust what it revokes.
+  // A CRL counts wherever it is found, since passing over a CRL would mean trusting what it revokes.
   const crls = await readCrls([...bundles, ...(await readAll(sources.crls, 'crls', sources.passphrase))], previous);
   checkCrls([...crls.values()], all, now, logger);
   const distinct = new Map(all.filter(isUseful).map((facts) => [facts.certificate.fingerprint256, facts]));
@@ -66,7 +66,7 @@ async function readAll(sources: readonly Source[], wanted: 'certificates' | 'crl
       if (files && wanted === 'certificates' && 'path' in file && isRemovedRoot(file.path)) continue;
       const bundle = await readBundle(file, passphrase);
       const { certificates, keys, crls, others } = bundle;
-      // In a folder, a key or a request is passed over; a file with nothing in it is being written.
+      // In a folder, a key or a request is passed over. An empty file is refused, since it is still being written.
       if ([certificates, keys, crls, others].flat().length === 0) throw missing(file.name, contentsOf(bundle));
       bundles.push(bundle);
     }

@@ -20,9 +20,12 @@ export interface TrustContents {
 
 /** The CA certificates of a trust, in PEM, for OpenSSL. */
 export interface TrustedCas {
-  /** For a connection that OpenSSL alone judges, by host name. It lacks the roots that are bound to a trust domain. */
+  /**
+   * The CAs for a connection that OpenSSL alone judges, by host name. The roots that are bound to a trust domain are
+   * left out.
+   */
   readonly caPems: readonly string[];
-  /** For a connection whose peer then goes through `named` and `standingOf`. */
+  /** The CAs for a connection whose peer then goes through `named` and `standingOf`. */
   readonly peerCaPems: readonly string[];
 }
 
@@ -90,7 +93,7 @@ export class TrustStore implements TrustedCas {
     return this.#remembered(this.#signers, peer, now, checkSignerPath);
   }
 
-  // A peer that would be left with no name keeps them all, and is refused for that by `#checkNames`.
+  // A peer that would be left with no name keeps all its names, so that `#checkNames` then refuses the peer.
   #narrow(peer: PeerCertificate): PeerCertificate {
     const [most] = this.#search
       .signed(peer.chain.map(factsOf))
@@ -119,13 +122,13 @@ export class TrustStore implements TrustedCas {
       const revocation = this.#revocation.check(path, now);
       return [allOf([revocation, ...path.map((facts) => checkDates(facts, now)), rules(path) ?? revocation])];
     });
-    // Any of the paths may be the one that OpenSSL took, so a revocation on one is not made good by another.
+    // OpenSSL may have taken any of the paths, so a revocation on one path is not made good by another.
     const revoked = standings.find((standing) => !standing.ok && standing.reason === 'certificate-revoked');
     const [longest] = standings.filter((standing) => standing.ok).sort((a, b) => b.until - a.until);
     return revoked ?? longest ?? standings[0] ?? untrusted(shown);
   }
 
-  // So a peer that was never narrowed, or was narrowed under an earlier trust, cannot keep a name that it has lost.
+  // A peer that was never narrowed, or was narrowed under an earlier trust, must not keep a name that it has lost.
   #checkNames(peer: PeerCertificate, path: Path): ChainRefusal | undefined {
     if (!this.#limitsNames) return undefined;
     const { principals, provesHosts } = this.#domains.namesProvedBy(path);

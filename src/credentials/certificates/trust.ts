@@ -21,16 +21,16 @@ export interface TrustOptions extends FollowOptions {
   /** Whether to refuse a certificate that no current CRL covers. A root needs none. Default: false. */
   requireCrl?: boolean;
   /**
-   * `'all'` applies the CRLs and `requireCrl` to token issuers, etcd and an https proxy too. Default: `'peers'`, with
-   * a warning when the trust is first used for one of those.
+   * `'all'` applies the CRLs and `requireCrl` to token issuers, etcd and an https proxy too. Default: `'peers'`, with a
+   * warning when the trust is first used for such a host.
    */
   crlsApplyTo?: 'peers' | 'all';
   /**
-   * Roots by SPIFFE trust domain, as in `{ 'partner.test': 'partner.json' }`. They prove the ids of their domain and
-   * no other name, not even a host name; and no other root proves those ids. Default: none.
+   * Roots by SPIFFE trust domain, as in `{ 'partner.test': 'partner.json' }`. Such a root proves the ids of its domain
+   * and no other name, not even a host name. No other root proves those ids. Default: none.
    */
   trustDomains?: Readonly<Record<string, CredentialSource | readonly CredentialSource[]>>;
-  /** Opens a PKCS#12 trust store, and checks a JKS one. Default: none. */
+  /** Opens a PKCS#12 trust store, and checks a JKS trust store. Default: none. */
   passphrase?: string;
 }
 
@@ -51,7 +51,7 @@ export class Trust {
     this.#logger = logger;
   }
 
-  /** @internal A new object after each change, also of the CRLs alone. */
+  /** @internal Gives a new object after each change, even a change to the CRLs alone. */
   get current(): TrustedCas {
     return this.#store.value;
   }
@@ -72,7 +72,10 @@ export class Trust {
     return this.#store.onChange(listener);
   }
 
-  /** @internal The peer with only those names that its root may prove. The two checks below refuse one that has more. */
+  /**
+   * @internal Gives the peer with only the names that its root may prove. The two checks below refuse a peer that has
+   * more.
+   */
   named(peer: PeerCertificate): PeerCertificate {
     return this.#store.value.named(peer);
   }
@@ -87,7 +90,7 @@ export class Trust {
     return this.#store.value.validate(peer, now);
   }
 
-  /** Reads the files again now. If they cannot be used it rejects with the reason, and nothing changes. */
+  /** Reads the files again now. If they cannot be used, this rejects with the reason and nothing changes. */
   reload(): Promise<void> {
     return this.#store.reload();
   }
@@ -99,8 +102,8 @@ export class Trust {
 }
 
 /**
- * Loads root certificates from files, folders or content, and follows the files. Nothing else is trusted, not even
- * the system's roots. Rejects with `INVALID_CREDENTIAL` if they are unusable.
+ * Loads root certificates from files, folders or content, and follows the files. Nothing else is trusted, not even the
+ * system's roots. Rejects with `INVALID_CREDENTIAL` if the certificates are unusable.
  */
 export async function loadTrust(
   source: CredentialSource | readonly CredentialSource[],

@@ -13,7 +13,7 @@ export interface DevelopmentTokenOptions {
   audience: string | readonly string[];
   /** Default: 1 hour. Below zero gives a token that has expired. */
   expiresInMs?: number;
-  /** More claims. They replace the standard ones, and `undefined` leaves one out. Default: none. */
+  /** More claims, which replace the standard claims. `undefined` leaves a claim out. Default: none. */
   claims?: Record<string, unknown>;
   /** The time of issue, in milliseconds since the epoch. Default: the present. */
   now?: number;
@@ -43,16 +43,16 @@ export class DevelopmentIssuer {
     return DevelopmentIssuer.#from(await exportJWK(privateKey), alg);
   }
 
-  /** Reads what {@link exportPrivateKey} wrote. `name` says in errors where it came from. */
+  /** Reads what {@link exportPrivateKey} wrote. Errors call the key `name`. */
   static async load(saved: string | Uint8Array, name = 'The issuer key'): Promise<DevelopmentIssuer> {
     try {
       const jwk = JSON.parse((typeof saved === 'string' ? saved : decodeText(saved)).trim()) as JWK;
       const issuer = await DevelopmentIssuer.#from(jwk, checkAlgorithm(String(jwk.alg), 'alg'));
-      // Finds a key that does not fit its algorithm.
+      // A trial signature finds a key that does not fit its algorithm.
       await issuer.#signed({});
       return issuer;
     } catch {
-      // The cause may quote the key.
+      // The cause is left out, since it may quote the key.
       throw new RemoteError(
         'INVALID_CREDENTIAL',
         `${name} is not a private JWK with a fitting "alg"; give the private key and not the public key set, or make a new one`,
@@ -86,7 +86,7 @@ export class DevelopmentIssuer {
       sub: checkText(options.subject, 'token: subject'),
       aud: audiences.length === 1 ? audiences[0] : audiences,
       iat: Math.floor(now / 1000),
-      // With its fraction, so that a lifetime of under a second means what it says.
+      // The time keeps its fraction, so that a lifetime of under a second means what it says.
       exp: Math.round(now + expiresInMs) / 1000,
       jti: randomUUID(),
       ...(thumbprint && { cnf: { 'x5t#S256': thumbprint } }),

@@ -56,7 +56,7 @@ const SIGNATURES = new Map([
 ]);
 const CA_EXTENSIONS = [
   der.extension(Extension.basicConstraints, der.sequence(der.yes()), true),
-  // keyCertSign and cRLSign.
+  // The bits are keyCertSign and cRLSign.
   der.extension(Extension.keyUsage, der.bits(Uint8Array.of(0b0000_0110), 1), true),
 ];
 
@@ -89,7 +89,7 @@ export class Authority {
     );
     const extensions = [
       der.extension(Extension.basicConstraints, der.sequence(), true),
-      // digitalSignature.
+      // The bit is digitalSignature.
       der.extension(Extension.keyUsage, der.bits(Uint8Array.of(0b1000_0000), 7), true),
       der.extension(Extension.extKeyUsage, der.sequence(...USAGES[request.usage].map(der.oid))),
       der.extension(Extension.subjectAltName, der.sequence(der.tagged(URI, Buffer.from(request.spiffeId)), ...hosts)),
@@ -99,7 +99,7 @@ export class Authority {
 
   crl(revoked: readonly X509Certificate[], thisUpdate: number, nextUpdate: number): string {
     const entries = revoked.map((certificate) => der.sequence(fieldsOf(certificate).serial, der.time(thisUpdate)));
-    // The time is a CRL number that only goes up, with no counter to keep.
+    // The time serves as a CRL number that only goes up, so no counter need be kept.
     const number = der.integer(Buffer.from(`01${Date.now().toString(16).padStart(12, '0')}`, 'hex'));
     const extensions = [...authorityKeyId(this.#signer), der.extension(Extension.cRLNumber, number)];
     return signed('X509 CRL', this.#signer, (algorithm) => [
@@ -164,7 +164,7 @@ function authorityKeyId({ keyId }: Signer): ForgeNode[] {
 
 function fieldsOf(certificate: X509Certificate): { serial: ForgeNode; subject: ForgeNode } {
   const fields = partsOf(partsOf(fromDer(certificate.raw.toString('latin1')))[0]);
-  // The version comes first, unless it is version 1.
+  // The version comes first, except in a version 1 certificate.
   const [serial, , , , subject] = fields[0]!.constructed ? fields.slice(1) : fields;
   return { serial: serial!, subject: subject! };
 }

@@ -4,7 +4,7 @@ import { type ForgeNode, toDer } from '../certificates/formats/forge-asn1.js';
 
 const { asn1 } = forge;
 const { Class, Type } = asn1;
-// Missing from the published types.
+// This function is missing from node-forge's published types.
 const util = forge.util as unknown as { bytesFromIP(address: string): string };
 
 const binary = (bytes: Uint8Array): string => Buffer.from(bytes).toString('latin1');

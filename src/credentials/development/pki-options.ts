@@ -40,7 +40,9 @@ export function checkMoment(value: unknown, where: string): void {
   throw invalidArgument(`${where} must be in milliseconds since the epoch, from 1970 to 9999`);
 }
 
-/** Checks names that become file names, so that none can leave its folder or take the place of another's files. */
+/**
+ * Checks names that become file names, so that no name can leave the folder or take the place of another name's files.
+ */
 export function checkFileNames(names: unknown, where: string): void {
   if (!isStringList(names)) throw invalidArgument(`${where} must be a list of names`);
   // Some file systems ignore case.

@@ -12,9 +12,9 @@ import * as rules from './pki-options.js';
 
 /** What a `pki.json` file says, beside its version. */
 export interface PkiDescription {
-  /** An identity is issued for each. */
+  /** An identity is issued for each name. */
   names: string[];
-  /** Of the SPIFFE names. Default: `dev.test`. */
+  /** The trust domain of the SPIFFE names. Default: `dev.test`. */
   trustDomain?: string;
   /** Default: `ecdsa`. */
   keyType?: rules.KeyType;
@@ -39,7 +39,7 @@ export interface DevelopmentPki {
 
 const CA_DAYS = 3650;
 
-/** Issues identities into a folder, under its CA or a new one. Without `force`, it overwrites nothing. */
+/** Issues identities into a folder, under the folder's CA or a new CA. Without `force`, nothing is overwritten. */
 export async function writeDevelopmentPki(directory: string, options: DevelopmentPkiOptions): Promise<DevelopmentPki> {
   checkOptions(options, ['names', 'trustDomain', 'keyType', 'hosts', 'days', 'force'], 'development PKI');
   const { names, trustDomain, keyType } = checkDescription(options, 'development PKI');
@@ -54,7 +54,7 @@ export async function writeDevelopmentPki(directory: string, options: Developmen
   const taken = names.flatMap((name) => Object.values(pathsFor(name))).filter(isTaken);
   if (taken.length > 0 && !force) throw wouldOverwrite(`${taken.map(quoted).join(', ')} would be overwritten`);
 
-  // Imported here, so that only issuing loads node-forge.
+  // The import is here, so that only issuing loads node-forge.
   const { Authority } = await import('./pki-authority.js');
   const now = Math.floor(Date.now() / 1000) * 1000;
   const request = { keyType, notBefore: now - rules.BACKDATE_MS, notAfter: now + days * rules.DAY_MS };
@@ -95,7 +95,7 @@ export async function readPkiDescription(path: string | URL): Promise<Required<P
   try {
     description = JSON.parse(decodeText(bytes)) as typeof description;
   } catch {
-    // The parser's message quotes the file, which may be a key that was named by mistake.
+    // The parser's message is left out, since it quotes the file, which may be a key that was named by mistake.
     throw invalidArgument(`${where} is not JSON`);
   }
   checkOptions(description, ['version', 'names', 'trustDomain', 'keyType'], where);

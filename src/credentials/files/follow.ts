@@ -2,7 +2,7 @@ import { readdirSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { every, systemClock } from '../../support/clock.js';
 
-// Polled, since fs.watch loses a file that is replaced, and misses symlink swaps and network file systems.
+// Files are polled, since fs.watch loses a file that is replaced, and misses symlink swaps and network file systems.
 const POLL_INTERVAL_MS = 1000;
 const MAX_FOLDER_ENTRIES = 10_000;
 
@@ -16,8 +16,8 @@ const followers = new Set<FileFollower>();
 let stopPolling: (() => void) | undefined;
 
 /**
- * Calls `onChange` within about a second of any change to these files or folders, and returns what stops that.
- * Call it before reading them, so that no change falls in between. It does not hold the process open.
+ * Calls `onChange` within about a second of any change to these files or folders, and returns what stops the following.
+ * Call this before reading the files, so that no change falls in between. The process is not held open.
  */
 export function followFiles(paths: readonly string[], onChange: () => void): () => void {
   const absolute = paths.map((path) => resolve(path));

@@ -7,7 +7,7 @@ import { followFiles } from './follow.js';
 /** Something that is read from files, and that changes as a whole or not at all. */
 export interface Reloadable<Seen = undefined> {
   readonly paths: readonly string[];
-  /** Waits for the writer of a changed file. What it gives is passed to `load`. */
+  /** Waits for the writer of a changed file. The result is passed to `load`. */
   settle?(): Promise<Seen>;
   /** Reads the files, and puts them in force. Gives `false` if they are no longer as `settle` saw them. */
   load(seen?: Seen): Promise<boolean | void>;
@@ -18,10 +18,11 @@ export interface Reloadable<Seen = undefined> {
 const [FIRST_RETRY_MS, LONGEST_RETRY_MS] = [2000, 30_000];
 const abandoned = new FinalizationRegistry<() => void>((stopFollowing) => stopFollowing());
 
-/** Loads policies and credentials again when their files change, and keeps trying until that succeeds. */
+/** Loads policies and credentials again when their files change, and keeps trying until the load succeeds. */
 export class Reloader<Seen = undefined> {
   readonly #source: Reloadable<Seen>;
-  // One timer polls the files of all reloaders, so a reload would otherwise run in the context of the first.
+  // One timer polls the files of all reloaders, so every reload would otherwise run in the first reloader's async
+  // context.
   readonly #context = new AsyncResource('securecall.reload');
   #queue: Promise<unknown> = Promise.resolve();
   #stopFollowing: (() => void) | undefined;
@@ -33,7 +34,7 @@ export class Reloader<Seen = undefined> {
     this.#source = source;
   }
 
-  /** The first load. If it fails, nothing is followed. */
+  /** Makes the first load. If that load fails, nothing is followed. */
   async start(watch: boolean): Promise<void> {
     if (watch && this.#source.paths.length > 0) {
       this.#stopFollowing = followFiles(this.#source.paths, Reloader.#refresher(new WeakRef(this)));
@@ -65,7 +66,7 @@ export class Reloader<Seen = undefined> {
     this.#cancelRetry?.();
   }
 
-  /** Loads run one after another, so that a slow one never overwrites a later one. */
+  /** Loads run one after another, so that a slow load never overwrites a later load. */
   #inTurn(task: () => Promise<void>): Promise<void> {
     const done = this.#queue.then(task);
     this.#queue = done.catch(() => undefined);
@@ -94,7 +95,7 @@ export class Reloader<Seen = undefined> {
     }
   }
 
-  // Some faults pass with no change to the files: descriptors are free again, a certificate becomes valid.
+  // Some faults pass with no change to the files, as when descriptors are free again or a certificate becomes valid.
   #retryLater(): void {
     this.#cancelRetry?.();
     if (!this.#stopFollowing) return;

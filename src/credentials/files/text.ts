@@ -2,7 +2,7 @@ export const ENCODING_SAMPLE_BYTES = 512;
 
 /** The text of a file saved as UTF-8 or UTF-16, with or without a byte-order mark. Invalid bytes become U+FFFD. */
 export function decodeText(bytes: Uint8Array): string {
-  // Tools that add a mark without looking leave two.
+  // A tool that adds a byte-order mark without looking can leave two marks.
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/^\uFEFF+/, '');
 }
 

@@ -8,7 +8,10 @@ const BY_CURVE = new Map<unknown, string>([
 
 export const GRANT_KEY_TYPES = 'RSA of 2048 bits or more, ECDSA on P-256, P-384 or P-521, or Ed25519';
 
-/** The one algorithm with which a key signs grants, so that a grant has no say in it. Absent if the key cannot. */
+/**
+ * The one algorithm with which a key signs grants, so that a grant cannot choose its algorithm. Gives nothing if the
+ * key cannot sign grants.
+ */
 export function grantAlgorithm(key: KeyObject): string | undefined {
   switch (key.asymmetricKeyType) {
     case 'rsa':

@@ -13,7 +13,7 @@ const VERSION = 1;
 const CLAIMS = ['v', 'jti', 'nbf', 'exp', 'delegate', 'servers', 'methods', 'scopes', 'hops', 'parent'];
 const MAX_NAMES = 256;
 const MAX_NAME_LENGTH = 2048;
-// Up to here, a time in milliseconds survives the trip through fractional seconds.
+// Up to this time, milliseconds survive the trip through fractional seconds.
 const LATEST_TIME = Date.UTC(10_000, 0);
 
 /** The payload of one link. */
@@ -22,7 +22,7 @@ export interface LinkClaims extends GrantTerms {
   parentHash: string | undefined;
 }
 
-/** What ties a link to the one before it. */
+/** The hash that ties a link to the previous link. */
 export function linkHash(link: string): string {
   return createHash('sha256').update(link).digest('base64url');
 }
@@ -49,7 +49,7 @@ export function decodeClaims(payload: Uint8Array, refuse: (fault: string) => Err
   const claims = isUtf8(payload) && jsonObjectIn(payload);
   if (!claims) throw refuse('its payload is not a JSON object');
   if (claims.v !== VERSION) throw refuse(`it is not of format version ${VERSION}, the only one that this server reads`);
-  // A claim that is not understood may be a restriction, so none is passed over.
+  // An unknown claim may be a restriction, so no claim is passed over.
   const unknown = Object.keys(claims).find((name) => !CLAIMS.includes(name));
   if (unknown !== undefined) throw refuse(`it has the claim ${quoted(unknown)}, which this server cannot enforce`);
   const { jti, nbf, exp, parent } = claims;
@@ -61,7 +61,7 @@ export function decodeClaims(payload: Uint8Array, refuse: (fault: string) => Err
   return { ...checkTerms({ ...claims, ...window }, refuse), id: jti, parentHash: parent };
 }
 
-/** The rules for terms, the same for signer and verifier. Gives a frozen copy. */
+/** Checks terms by the rules that signer and verifier share. Gives a frozen copy. */
 export function checkTerms(
   terms: Partial<Record<keyof GrantTerms, unknown>> & { notBefore: number; notAfter: number },
   refuse: (fault: string) => Error,

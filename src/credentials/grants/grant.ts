@@ -6,24 +6,24 @@ import type { PeerCertificate } from '../certificates/peer.js';
 export const GRANT_TYPE = 'securecall-grant+jwt';
 export const MAX_GRANT_LIFETIME_MS = 24 * 60 * 60_000;
 export const MAX_GRANT_HOPS = 7;
-/** Of all links together, in characters. */
+/** Bounds all the links together, in characters. */
 export const MAX_GRANT_LENGTH = 128 * 1024;
 
 /** What a signer allows its delegate. */
 export interface GrantTerms {
   /** All the principals of the delegate's certificate. */
   delegate: readonly string[];
-  /** Milliseconds since the epoch. */
+  /** When the grant begins, in milliseconds since the epoch. */
   notBefore: number;
-  /** Milliseconds since the epoch: the first moment at which the grant no longer holds. */
+  /** The first moment at which the grant no longer holds, in milliseconds since the epoch. */
   notAfter: number;
   /** Principal patterns of the servers where the grant may be used. Default: any. */
   servers?: readonly string[];
-  /** The methods that it may be used for. Default: any. */
+  /** The methods that the grant may be used for. Default: any. */
   methods?: readonly string[];
-  /** What this link adds to the scopes of those before it. Default: none. */
+  /** What this link adds to the scopes of the earlier links. Default: none. */
   scopes?: readonly ScopedMethods[];
-  /** How many more times it may be passed on. */
+  /** How many more times the grant may be passed on. */
   hops: number;
 }
 
@@ -31,16 +31,16 @@ export interface GrantTerms {
 export interface Grant {
   /** The signed links, the original caller's first. */
   chain: readonly string[];
-  /** The original caller's. */
+  /** The original caller's principals. */
   principals: readonly string[];
-  /** One for each link. */
+  /** The signer of each link. */
   signers: readonly PeerCertificate[];
   delegate: readonly string[];
   notBefore: number;
   notAfter: number;
   servers: readonly string[] | undefined;
   methods: readonly string[] | undefined;
-  /** Those of all its links, which all apply. */
+  /** The scopes of all the links, which all apply. */
   scopes: readonly ScopedMethods[] | undefined;
   hops: number;
   /** The `jti` of each link. */

@@ -24,7 +24,7 @@ type Refuse = (fault: string) => Error;
 // jose imports each key object once. An entry lasts as long as the description of its chain, which is shared.
 const keys = new WeakMap<PeerCertificate, KeyObject>();
 
-/** Checks all that one link can prove alone. `name` says in errors which link it is. */
+/** Checks all that one link can prove alone. Errors call the link `name`. */
 export async function verifyLink(text: string, name: string, trust: Trust, now: number): Promise<GrantLink> {
   const malformed: Refuse = (fault) => grantRefusal('grant-malformed', `${name} is malformed: ${fault}`);
   const { alg, x5c } = readHeader(text, malformed);
@@ -76,7 +76,7 @@ function keyOf(signer: PeerCertificate): KeyObject | undefined {
   try {
     if (!keys.has(signer)) keys.set(signer, signer.chain[0]!.publicKey);
   } catch {
-    // A key of a type that Node does not know.
+    // Node does not know this type of key.
   }
   return keys.get(signer);
 }

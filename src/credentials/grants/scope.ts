@@ -27,7 +27,7 @@ export function normalizeServers(patterns: readonly string[]): string[] {
   });
 }
 
-/** The most of `wanted` that `parent` allows a further link. */
+/** The most of `wanted` that `parent` allows a further link to grant. */
 export function narrow(wanted: GrantTerms, parent: GrantTerms): GrantTerms {
   return {
     delegate: wanted.delegate,
@@ -46,7 +46,7 @@ export function commonScope(one: GrantScope, other: GrantScope): GrantScope {
   };
 }
 
-/** In what way `link` allows more than `parent`, if it does. */
+/** Says in what way `link` allows more than `parent`, if it allows more. */
 export function widening(link: GrantTerms, parent: GrantTerms): string | undefined {
   if (link.notBefore < parent.notBefore) return 'starts earlier';
   if (link.notAfter > parent.notAfter) return 'ends later';

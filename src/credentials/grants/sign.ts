@@ -11,7 +11,7 @@ import { narrow } from './scope.js';
 
 const badTerms = (fault: string): Error => invalidArgument(`The grant cannot be signed: ${fault}`);
 
-/** Signs a grant. With `parent`, gives its chain and one more link, cut down to what the parent allows. */
+/** Signs a grant. With `parent`, gives the parent's chain and one more link, cut down to what the parent allows. */
 export async function signGrant(
   signer: IdentityMaterial,
   terms: GrantTerms,
@@ -19,13 +19,13 @@ export async function signGrant(
 ): Promise<readonly string[]> {
   const wanted = {
     ...checkNames(terms, badTerms),
-    // Inwards, so that rounding never allows more than was asked for.
+    // The times are rounded inwards, so that rounding never allows more than was asked for.
     notBefore: Math.ceil(terms.notBefore),
     notAfter: Math.floor(terms.notAfter),
     hops: terms.hops,
   };
   const added = terms.scopes?.filter((scope) => !includesScope(parent?.scopes ?? [], scope));
-  // A link with no scope has no such claim, so that a server which knows no scopes accepts it.
+  // A link with no scope has no `scopes` claim, so that a server which knows no scopes accepts the link.
   const scopes = added?.length ? added : undefined;
   const granted = checkTerms({ ...(parent ? passOn(parent, signer, wanted) : wanted), scopes }, badTerms);
   const link = await new CompactSign(encodeClaims(granted, parent?.chain.at(-1)))

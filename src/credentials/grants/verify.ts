@@ -8,7 +8,7 @@ import { widening } from './scope.js';
 const MAX_LINKS = MAX_GRANT_HOPS + 1;
 
 /**
- * Verifies a delegation from a peer. Left to the server are that the presenter is the delegate, that the window
+ * Verifies a delegation from a peer. The server must still check that the presenter is the delegate, that the window
  * has begun, and that each call lies within `servers`, `methods` and `scopes`.
  */
 export async function verifyGrant(chain: unknown, trust: Trust, now: number, toleranceMs: number): Promise<Grant> {
@@ -28,7 +28,7 @@ export async function verifyGrant(chain: unknown, trust: Trust, now: number, tol
       `The grant ended ${Math.round(now - notAfter) / 1000} s ago by the server's clock; get a new one, or check the clocks`,
     );
   }
-  // A link lists only what it adds, so no hop can leave a scope out.
+  // A link lists only the scopes that it adds, so no hop can leave a scope out.
   const scopes = links.flatMap((link) => link.scopes ?? []);
   return Object.freeze({
     chain: texts,

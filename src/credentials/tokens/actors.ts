@@ -1,4 +1,4 @@
-// Who acts for the subject of a token.
+// This file finds who acts for the subject of a token.
 import { jwtPrincipal, normalizePrincipal } from '../../constraints/principal.js';
 import { invalidArgument, isKeyed, isRecord } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
@@ -44,25 +44,31 @@ export function checkActorRules(options: ActorOptions, where: string): ActorRule
 /** The principals that act for the subject, the current actor first. */
 export function actorsOf(claims: Record<string, unknown>, issuer: string, rules: ActorRules): readonly string[] {
   const client = actingClient(claims, issuer, rules);
-  // `act` is read even beside `actorClaim`, so that the option can never make a bearer token of one that has an actor.
+  // `act` is read even with `actorClaim`, so that the option can never turn a token that has an actor into a bearer
+  // token.
   const chain = actChain(claims.act, issuer, rules);
   const actors = client === undefined || client === chain[0] ? chain : [client, ...chain];
   return Object.freeze(rules.ignoresEarlier ? actors.slice(0, 1) : actors);
 }
 
-/** Whether a token from an exchange shows that this server acts, so that it cannot pass for the subject's own. */
+/**
+ * Whether a token from an exchange shows that this server acts, so that the token cannot pass for the subject's own.
+ */
 export function showsExchange(claims: Record<string, unknown>, { claim, ownClientId }: ActorRules): boolean {
   if (isRecord(claims.act) && subjectText(claims.act.sub) !== undefined) return true;
   const client = claim === undefined ? undefined : claims[claim];
   return typeof client === 'string' && (client === ownClientId || asPrincipal(client) !== undefined);
 }
 
-/** A user's own token has this claim too, and names the front end. So only a client that is known to act is an actor. */
+/**
+ * A user's own token has this claim too, where it names the front end. So only a client that is known to act is an
+ * actor.
+ */
 function actingClient(claims: Record<string, unknown>, issuer: string, rules: ActorRules): string | undefined {
   if (rules.claim === undefined || !Object.hasOwn(claims, rules.claim)) return undefined;
   const client = claims[rules.claim];
   if (typeof client !== 'string') throw badClaim(rules.claim, 'does not name a client with a string');
-  // What this server got by exchange must not come back to it as the user's own token.
+  // A token that this server got by exchange must not come back to this server as the user's own token.
   const own = client === rules.ownClientId ? jwtPrincipal(issuer, client) : undefined;
   return rules.names.get(client) ?? asPrincipal(client) ?? own;
 }

@@ -38,7 +38,10 @@ export function checkBinding(cnf: unknown, presented: string | undefined): void 
   );
 }
 
-/** Enforces the `claims` of an issuer's entry. The caller learns which claim is at fault, and not what it should be. */
+/**
+ * Enforces the `claims` of an issuer's entry. The caller learns which claim is at fault, but not the value that is
+ * required.
+ */
 export function checkRequiredClaims(claims: Record<string, unknown>, rule: ClaimRule | undefined): void {
   for (const [name, wanted] of Object.entries(rule ?? {})) {
     if (matchesClaimRule({ [name]: wanted }, claims)) continue;
@@ -49,7 +52,7 @@ export function checkRequiredClaims(claims: Record<string, unknown>, rule: Claim
   }
 }
 
-/** Many calls share one login's claims, so none may change them for the next. */
+/** Many calls share one login's claims, so no call may change the claims for the next. */
 export function freezeClaims(value: unknown, depth = 0): void {
   if (typeof value !== 'object' || value === null) return;
   if (depth === MAX_CLAIM_DEPTH) {

@@ -11,7 +11,7 @@ import {
 } from './http.js';
 import { issuerUnavailable } from './refusal.js';
 
-/** One of an issuer's endpoints, and the metadata that named it. */
+/** One of an issuer's endpoints, and the metadata that named the endpoint. */
 export interface IssuerEndpoint {
   url: URL;
   metadata: Readonly<Record<string, unknown>>;
@@ -66,7 +66,7 @@ export function discoveryLocator(
   };
 }
 
-/** The place of OpenID Connect, then that of RFC 8414, and then where issuers put it that take one for the other. */
+/** The URLs are those of OpenID Connect, then of RFC 8414, and then of issuers that confuse the two. */
 function metadataUrls(issuer: string): URL[] {
   const { origin, pathname } = new URL(issuer);
   const path = pathname.replace(/\/$/, '');
@@ -90,7 +90,7 @@ async function fetchMetadata(issuer: string, http: IssuerHttpSettings): Promise<
   throw issuerUnavailable(`The issuer's metadata was not found: ${faults.join('. ')}`);
 }
 
-// Sites answer an unknown path with anything from a 403 to their home page, so only these stop the search.
+// Sites answer an unknown path with anything from a 403 to their home page, so only these answers stop the search.
 function isOutage({ status, retryAfterMs }: JsonReply): boolean {
   return status >= 500 || status === 429 || (status >= 400 && retryAfterMs > 0);
 }

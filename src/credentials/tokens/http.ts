@@ -19,7 +19,7 @@ const MAX_REPLY_BYTES = 1024 * 1024;
 // A burst of token requests queues, within its time limit, for these sockets. Key fetches never wait behind it.
 export const MAX_SOCKETS_PER_ISSUER = 64;
 const plainPool = new nodeHttp.Agent({ maxSockets: MAX_SOCKETS_PER_ISSUER });
-// One for each trust, so that no request is sent on a socket that was verified under laxer rules.
+// Each trust has its own pool, so that no request is sent on a socket that was verified under laxer rules.
 const tlsPools = new WeakMap<object, Agent>();
 const PUBLIC_ROOTS = {};
 
@@ -46,7 +46,7 @@ interface Post {
   authorization?: string;
 }
 
-/** The URL, if keys may be taken from it and secrets sent to it. */
+/** Gives the URL if it is safe to take keys from and to send secrets to. */
 export function secureUrl(value: unknown): URL | undefined {
   const text = value instanceof URL ? value.href : value;
   if (typeof text !== 'string' || !URL.canParse(text)) return undefined;
@@ -85,7 +85,7 @@ export function unexpectedReply(url: URL, { status, retryAfterMs }: JsonReply): 
   return issuerUnavailable(answer + wait, retryAfterMs);
 }
 
-/** One request, limited in time and size. Node's `fetch` is no use here: it takes no roots of our own. */
+/** Makes one request, limited in time and size. Node's `fetch` is no use here, since it takes no roots of our own. */
 export async function requestJson(url: URL, settings: IssuerHttpSettings, post?: Post): Promise<JsonReply> {
   const tls = url.protocol === 'https:';
   const [send, pool] = tls ? [tlsRequest, tlsPoolFor(settings.trust)] : [nodeHttp.request, plainPool];
@@ -101,7 +101,7 @@ export async function requestJson(url: URL, settings: IssuerHttpSettings, post?:
     agent: tunnel ?? (post ? pool : false),
     signal: settings.signal,
     ...(tls && settings.trust?.forHost()),
-    // Said outright, so that NODE_TLS_REJECT_UNAUTHORIZED cannot switch it off.
+    // The default is stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn verification off.
     rejectUnauthorized: true,
   });
   let cancelTimer: (() => void) | undefined;
@@ -154,7 +154,7 @@ async function readReply(response: IncomingMessage, clock: Clock): Promise<JsonR
 function explain(error: unknown): string {
   const code = isRecord(error) && typeof error.code === 'string' ? error.code : '';
   const remedy = /SELF_SIGNED|^UNABLE_TO_/.test(code) ? '; give the CA of the issuer as `trust`' : '';
-  // A failure on each of a host's addresses has a code and no message.
+  // An error for a failure on all of a host's addresses has a code and no message.
   return printable(messageOf(error) || code, 300) + remedy;
 }
 

@@ -16,7 +16,8 @@ import { checkDuration, checkOptionalText, checkText, checkTexts, checkTrust } f
 import { RemoteKeys, type KeyOrigin } from './remote-keys.js';
 import { checkTenants, type Tenant } from './tenants.js';
 
-// Asymmetric only: with a shared secret, every server that can check a token can also forge one.
+// Only asymmetric algorithms are allowed. With a shared secret, every server that can check a token could also forge
+// one.
 /** The signature algorithms that a token may use. None has a shared secret. */
 const ALGORITHMS = [
   ...(['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'] as const),
@@ -28,17 +29,19 @@ export type JwtAlgorithm = (typeof ALGORITHMS)[number];
 
 /** An issuer whose tokens a server accepts. */
 export interface JwtIssuer {
-  /** The exact `iss` of its tokens, or with `tenants` a template that holds `{tenantid}`. */
+  /** The exact `iss` of the issuer's tokens, or with `tenants` a template that holds `{tenantid}`. */
   issuer: string;
-  /** The accepted values of `{tenantid}`. A token's `tid` must be the one in its `iss`. Default: no template. */
+  /** The accepted values of `{tenantid}`. A token's `tid` must be the tenant in its `iss`. Default: no template. */
   tenants?: readonly string[];
-  /** This server's name at the issuer. A token's `aud` must hold it, or one of them. */
+  /** This server's name or names at the issuer. A token's `aud` must hold one of these names. */
   audience: string | readonly string[];
   /** The claim that is read in place of `aud`, such as Cognito's `client_id`. Default: `'aud'`. */
   audienceClaim?: string;
   /** What every token of this issuer must hold. Default: nothing more. */
   claims?: ClaimRule;
-  /** Patterns of the client certificates through which alone its tokens are accepted. Default: any, or none. */
+  /**
+   * The issuer's tokens are accepted only through client certificates that match these patterns. Default: any, or none.
+   */
   via?: readonly string[];
   /** The issuer's public keys, their URL, or a function that fetches them. Default: found by discovery. */
   jwks?: string | URL | JSONWebKeySet | (() => JSONWebKeySet | Promise<JSONWebKeySet>);
@@ -61,7 +64,7 @@ export interface JwtIssuer {
   actorNames?: Record<string, string>;
   /**
    * For an issuer that adds no `act`: the claim that names a token's client, such as `azp` or `cid`. That client is an
-   * actor if `actorNames` lists it, it is `exchange.clientId`, or it is a principal. Default: only `act` is read.
+   * actor if it is listed in `actorNames`, is `exchange.clientId`, or is a principal. Default: only `act` is read.
    */
   actorClaim?: string;
   /** With `'ignore'`, only the current actor of a nested `act` is checked and shown. Default: `'check'`. */
@@ -75,7 +78,10 @@ export interface Issuer {
   readonly audiences: string[];
   readonly audienceClaim: string;
   readonly requiredClaims: ClaimRule | undefined;
-  /** Whether its tokens may come through a certificate with these principals. Absent: they need no certificate. */
+  /**
+   * Whether the issuer's tokens may come through a certificate with these principals. Absent if they need no
+   * certificate.
+   */
   readonly isVia: ((principals: readonly string[]) => boolean) | undefined;
   readonly algorithms: string[];
   readonly toleranceMs: number;
@@ -142,7 +148,7 @@ export function prepareIssuers(
     return remote(fixedLocator(checkUrl(jwks, `${where}.jwks, unless it is a parsed key set,`)));
   }
 
-  // Tenants share the keys that are given, and otherwise each has its own metadata.
+  // Tenants share the keys that `jwks` gives. Without `jwks`, each tenant has its own metadata.
   const sharedKeys = jwks === undefined ? undefined : keySource(entryName);
   const issuerFor = (name: string, tenant?: Tenant): Issuer => ({
     ...common,

@@ -14,13 +14,13 @@ export async function judge(
   now: number,
 ): Promise<{ claims: JWTPayload; expiresAt: number }> {
   const claims = await verifyWithAny(token, keys, issuer, now);
-  // jose knows only `aud`.
+  // The audience is checked here too, since jose knows only `aud`.
   const named = [claims[issuer.audienceClaim]].flat();
   if (!issuer.audiences.some((audience) => named.includes(audience))) throw wrongAudience(named, issuer);
   if (issuer.tenant && claims.tid !== issuer.tenant.id) throw badClaim('tid', 'does not name the tenant in its "iss"');
   const expiresAt = Math.round(claims.exp! * 1000);
   if (!Number.isFinite(expiresAt)) throw badClaim('exp', 'is not a finite number');
-  // jose rounds the present down to a second; calls are checked to the millisecond.
+  // jose rounds the present down to a second, but calls are checked to the millisecond.
   if (now >= expiresAt + issuer.toleranceMs) throw expired(now - expiresAt, issuer);
   return { claims, expiresAt };
 }

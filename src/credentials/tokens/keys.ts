@@ -20,7 +20,7 @@ export function isKeySet(value: unknown): value is JSONWebKeySet {
   return isRecord(value) && Array.isArray(value.keys) && value.keys.every(isRecord);
 }
 
-/** The keys of a set. Those that cannot verify a token are ignored (RFC 7517, section 5). */
+/** The keys of a set. Keys that cannot verify a token are ignored (RFC 7517, section 5). */
 export function fixedKeys(jwks: JSONWebKeySet): KeySource {
   // A SPIFFE bundle has a word of its own for the keys that sign tokens.
   const keys = structuredClone(jwks.keys).map((key) => (key.use === 'jwt-svid' ? { ...key, use: 'sig' } : key));
@@ -54,7 +54,7 @@ function serves(key: JWK & { issuer?: unknown }, tenant: Tenant | undefined): bo
   return typeof key.issuer === 'string' && withTenant(key.issuer, tenant.id) === tenant.issuer;
 }
 
-/** A key set from the operator, whose mistakes are better found now than by the first caller. */
+/** Checks a key set from the operator, whose mistakes are better found now than by the first caller. */
 export function configuredKeys(jwks: unknown, where: string): KeySource {
   if (!isKeySet(jwks) || jwks.keys.length === 0) {
     throw invalidArgument(
@@ -82,7 +82,7 @@ export function configuredKeys(jwks: unknown, where: string): KeySource {
   return fixedKeys(jwks);
 }
 
-/** False for a key that declares another type, curve or use. One that merely lacks a member is damaged. */
+/** False for a key that declares another type, curve or use. A key that merely lacks a member counts as damaged. */
 function isForTokens({ kty, crv, use }: JWK): boolean {
   const fits = (value: unknown, known: readonly unknown[]): boolean => value === undefined || known.includes(value);
   return fits(kty, KEY_TYPES) && fits(crv, CURVES) && fits(use, ['sig', 'jwt-svid']);

@@ -12,7 +12,7 @@ export function checkOptionalText(value: unknown, where: string): string | undef
   return value === undefined ? undefined : checkText(value, where);
 }
 
-/** One string or several, as a list of our own. */
+/** Checks one string or several, and gives them in a new list. */
 export function checkTexts(value: unknown, where: string): string[] {
   const list = typeof value === 'string' ? [value] : value;
   if (isStringList(list) && list.length > 0 && list.every((item) => item.trim() !== '')) return [...list];

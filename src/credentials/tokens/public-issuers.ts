@@ -7,6 +7,6 @@ export const PUBLIC_ISSUERS: readonly string[] = [
   'https://accounts.google.com',
   'accounts.google.com',
   'https://appleid.apple.com',
-  // The tenant of all personal Microsoft accounts.
+  // This is the tenant of all personal Microsoft accounts.
   'https://login.microsoftonline.com/9188040d-6c67-4c5b-b112-36a304b66dad/v2.0',
 ];

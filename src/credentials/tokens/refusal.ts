@@ -17,7 +17,9 @@ export type TokenReason =
   | 'token-via'
   | 'grant-as-token';
 
-/** Takes no cause, since jose's errors hold the token's claims. The message goes to an unauthenticated caller. */
+/**
+ * The error has no cause, since jose's errors hold the token's claims. The message goes to an unauthenticated caller.
+ */
 export function tokenRefusal(reason: TokenReason, message: string): RemoteError {
   return new RemoteError('UNAUTHENTICATED', message, { reason });
 }
@@ -31,7 +33,10 @@ export function tokenTooLarge(length: number): RemoteError {
 
 const pauses = new WeakMap<Error, number>();
 
-/** Says nothing against the token: the same call may succeed later. `pauseMs` is the issuer's `Retry-After`. */
+/**
+ * This error says nothing against the token, and the same call may succeed later. `pauseMs` is the issuer's
+ * `Retry-After`.
+ */
 export function issuerUnavailable(message: string, pauseMs = 0): RemoteError {
   const error = new RemoteError('UNAVAILABLE', message, { reason: 'issuer-unavailable' });
   pauses.set(error, pauseMs);

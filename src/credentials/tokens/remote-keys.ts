@@ -23,7 +23,7 @@ interface RemoteKeysOptions {
   issuer: string;
   origin: KeyOrigin;
   maxStaleMs: number;
-  /** Its signal ends the refreshing. */
+  /** The signal in these settings ends the refreshing. */
   http: IssuerHttpSettings & { signal: AbortSignal };
   logger: Logger;
 }
@@ -59,10 +59,10 @@ export class RemoteKeys implements KeySource {
 
     const current = this.#usable();
     const found = (await current?.keysFor(header, tenant)) ?? [];
-    // A real rotation costs no pause; made-up key ids get one fetch in each.
+    // A real rotation lifts the pause. Made-up key ids get only one fetch in each pause.
     if (found.length > 0 && pausing) this.#pausedUntil = -Infinity;
     if (found.length > 0 || (current && this.#failures === 0)) return found;
-    // Addresses and causes go to the log only: the caller is not authenticated.
+    // Addresses and causes go only to the log, since the caller is not authenticated.
     throw issuerUnavailable(
       `The server cannot fetch the keys of ${quoted(this.#options.issuer)} to check the token; try again later`,
     );
@@ -117,7 +117,7 @@ export class RemoteKeys implements KeySource {
 
   #schedule(delayMs: number): void {
     if (this.#options.http.signal.aborted) return;
-    // Only a logger that throws can make a refresh fail, and there is nowhere left to report that.
+    // Only a logger that throws can make a refresh fail, and then there is nowhere left to report the failure.
     this.#cancelRefresh = this.#clock.after(delayMs, () => void this.#refresh().catch(() => undefined));
   }
 }

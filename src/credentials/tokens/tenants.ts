@@ -6,13 +6,13 @@ import { checkTexts } from './option-checks.js';
 const PLACEHOLDER = /\{tenantid\}/gi;
 const TENANT_ID = /^\w[\w.-]*$/;
 const GUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
-// These stand for many tenants in Entra's URLs, and are in no token.
+// These aliases stand for many tenants in Entra's URLs, and are in no token.
 const ALIASES = ['common', 'organizations', 'consumers'];
 
 export interface Tenant {
-  /** The `tid` of its tokens. */
+  /** The `tid` of the tenant's tokens. */
   readonly id: string;
-  /** The `iss` of its tokens. */
+  /** The `iss` of the tenant's tokens. */
   readonly issuer: string;
 }
 

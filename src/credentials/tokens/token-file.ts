@@ -10,7 +10,7 @@ import { checkText } from './option-checks.js';
 import { MAX_TOKEN_LENGTH } from './refusal.js';
 import { bareToken, readToken } from './token-text.js';
 
-// Room for the longest token in UTF-16, and what surrounds it.
+// This leaves room for the longest token in UTF-16, and for what surrounds the token.
 const MAX_FILE_BYTES = 4 * MAX_TOKEN_LENGTH;
 const JWT_SHAPE = /^eyJ[\w-]+\.eyJ[\w-]+\.[\w-]*$/;
 const FAULTS = new Map<unknown, string>([
@@ -26,7 +26,7 @@ const FAULTS = new Map<unknown, string>([
 export function tokenFile(path: string | URL): () => Promise<string> {
   const isFileUrl = path instanceof URL && path.protocol === 'file:';
   const file = isFileUrl ? fileURLToPath(path) : checkText(path, 'The path given to tokenFile');
-  // Errors name the file, and must not come to print a token.
+  // A token in place of the path is refused, since errors name the file and would then print the token.
   if (JWT_SHAPE.test(bareToken(file))) {
     throw invalidArgument('tokenFile takes a path and was given a token; pass that as `token` itself');
   }

@@ -4,11 +4,11 @@ import { MAX_TOKEN_LENGTH, tokenRefusal, tokenTooLarge } from './refusal.js';
 
 /** What a token says of itself. Nothing here is verified. */
 export interface TokenFacts {
-  /** Trimmed, and without a `Bearer ` prefix. */
+  /** The token, trimmed and without a `Bearer ` prefix. */
   token: string;
   principal: string;
   issuer: string;
-  /** Milliseconds since the epoch; `Infinity` if the token does not say. */
+  /** When the token expires, in milliseconds since the epoch. `Infinity` if the token does not say. */
   expiresAt: number;
   /** The `x5t#S256` of the certificate that the token is bound to. */
   thumbprint: string | undefined;
@@ -22,13 +22,15 @@ export function bareToken(text: string): string {
   return unquoted.replace(/^bearer\s/i, '').replace(/\s+/g, '');
 }
 
-/** A `sub` as text. Some issuers give a row number; past 2^53 it would be read as that of another user. */
+/** Gives a `sub` as text. Some issuers give a row number, which past 2^53 would be read as another user's number. */
 export function subjectText(sub: unknown): string | undefined {
   if (Number.isSafeInteger(sub)) return String(sub);
   return typeof sub === 'string' && sub !== '' ? sub : undefined;
 }
 
-/** Reads the client's own token, to learn whom it names and when to renew it. Never decide on access with this. */
+/**
+ * Reads the client's own token, to learn whom it names and when to renew it. Never decide on access with this function.
+ */
 export function readToken(text: string, numericSubject = false): TokenFacts {
   if (typeof text !== 'string') throw malformed('it is not a string; a token source must return the JWT itself');
   const token = bareToken(text);
@@ -53,13 +55,13 @@ export function readToken(text: string, numericSubject = false): TokenFacts {
 
 function claimsOf(token: string): Record<string, unknown> {
   try {
-    // Nothing is judged here, so a browser can do without jose.
+    // The token is only decoded here and not verified, so a browser can do without jose.
     const base64 = COMPACT_JWS.exec(token)?.[1]?.replaceAll('-', '+').replaceAll('_', '/') ?? '';
     const bytes = Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
     const claims: unknown = JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(bytes));
     if (isRecord(claims)) return claims;
   } catch {
-    // Refused below.
+    // The token is refused below.
   }
   throw malformed('it is not a signed JWT; ask the issuer for a JWT access token, usually by naming an audience');
 }

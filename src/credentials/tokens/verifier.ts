@@ -17,18 +17,21 @@ import { MAX_TOKEN_LENGTH, tokenRefusal, tokenTooLarge } from './refusal.js';
 
 export type { JwtIssuer };
 
-/** What a token has proved. It does not hold the token. */
+/** What a token has proved. The token itself is not kept. */
 export interface VerifiedToken {
   principal: string;
   issuer: string;
-  /** Deeply frozen. */
+  /** The claims are deeply frozen. */
   claims: Readonly<Record<string, unknown>>;
   /** `exp`, in milliseconds since the epoch. The token serves until `expiresAt + toleranceMs`. */
   expiresAt: number;
   toleranceMs: number;
   /** `jti`, or the `uti` that Entra ID has in its place. */
   id: string | undefined;
-  /** The principals that act for the subject, the current actor first. The server must check that this one is its peer. */
+  /**
+   * The principals that act for the subject, the current actor first. The server must check that the current actor is
+   * its peer.
+   */
   actors: readonly string[];
 }
 
@@ -53,7 +56,7 @@ export class TokenVerifier {
     const given: unknown = issuers;
     if (!Array.isArray(given)) throw invalidArgument('jwt must be a list: [{ issuer, audience }]');
     const { signal } = this.#closing;
-    // Every request in flight listens, and Node would print a warning from the eleventh on.
+    // Every request in flight listens to this signal, and Node would print a warning from the eleventh listener on.
     setMaxListeners(Number.MAX_SAFE_INTEGER, signal);
     const all = Array.from(issuers).flatMap((options, index) =>
       prepareIssuers(options, { clock, logger, signal }, `jwt[${index}]`),
@@ -101,7 +104,7 @@ export class TokenVerifier {
     };
   }
 
-  /** Trades a caller's token for one with which this server acts for that caller. Nothing is cached. */
+  /** Trades a caller's token for a token with which this server acts for that caller. Nothing is cached. */
   async exchange(token: string, verified: VerifiedToken, audience?: string): Promise<string> {
     const exchange = this.#issuers.get(verified.issuer)?.exchange;
     if (exchange) return exchange(token, verified.principal, audience);
@@ -117,7 +120,7 @@ export class TokenVerifier {
     this.#closing.abort();
   }
 
-  // The accepted issuers are not listed: they may be the names of other tenants.
+  // The error does not list the accepted issuers, which may be the names of other tenants.
   #issuerNamed(iss: unknown): Issuer {
     if (typeof iss !== 'string') {
       throw tokenRefusal('token-issuer', 'The token names no issuer; have the issuer include an "iss" claim');

@@ -18,7 +18,8 @@ export type Request<T> = (member: Etcd3, options: { deadline: number }) => Promi
 
 type FaultPolicy = NonNullable<NonNullable<IOptions['faultHandling']>['global']>;
 
-// etcd3 would send a failed request again by itself, which is not safe for a transaction.
+// This policy turns retries off. etcd3 would send a failed request again by itself, which is not safe for a
+// transaction.
 const ONCE = { execute: async (task: () => unknown) => await task() } as FaultPolicy;
 
 const GRPC_OPTIONS = {
@@ -32,7 +33,7 @@ const GRPC_OPTIONS = {
 
 const ATTEMPTS_PER_TIMEOUT = 3;
 
-/** Sends requests to one member of a cluster, and to the next when that fails. */
+/** Sends requests to one member of a cluster, and to the next member when that member fails. */
 export class Cluster {
   readonly logger: Logger;
   readonly timeoutMs: number;
@@ -53,7 +54,7 @@ export class Cluster {
     this.#unhook = [settings.trust, settings.identity].map((source) => source?.onChange(() => this.#disconnect()));
   }
 
-  /** Sends a request once. A failure is the library's own error, and tells nothing about whether it took effect. */
+  /** Sends a request once. A failure is etcd3's own error, and does not tell whether the request took effect. */
   async once<T>(request: Request<T>, timeoutMs = this.timeoutMs): Promise<T> {
     if (this.#closed) throw closed();
     const index = this.#current;
@@ -64,7 +65,7 @@ export class Cluster {
       this.#failing = false;
       return result;
     } catch (error) {
-      // Many requests fail together; only the first logs in anew, or moves on.
+      // Many requests fail together, so only the first failure logs in anew or moves on to the next member.
       if (isLoginStale(error)) this.#logOut(index, member);
       else if (index === this.#current && !isAnswer(error)) this.#current = (index + 1) % this.#settings.hosts.length;
       throw error;
@@ -156,7 +157,7 @@ function problemOf(cause: unknown): [reason: Reason, problem: string] {
   return ['store-unavailable', 'cannot be reached, or has no quorum'];
 }
 
-/** For a change that was sent, and whose fate cannot be learnt. */
+/** The error for a change that was sent, and whose fate cannot be learnt. */
 export function outcomeUnknown(cause: unknown): RemoteError {
   const message = "The registry's store stopped answering; the change may or may not have been made";
   return new RemoteError('UNAVAILABLE', message, { outcome: 'unknown', reason: 'store-unavailable', cause });

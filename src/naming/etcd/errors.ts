@@ -1,4 +1,5 @@
-// What etcd's errors mean. Their gRPC codes are shared and have changed between versions, so the words decide.
+// This file tells what etcd's errors mean. Their gRPC codes are shared and have changed between versions, so the
+// messages decide.
 import { messageOf } from '../../errors.js';
 
 const saying =
@@ -9,12 +10,17 @@ const saying =
 export const isDenied = saying(
   /permission denied|authentication failed|user name is empty|authentication is not enabled/,
 );
-/** A JWT of etcd's ends with any change to users or roles. The first wording is that of 3.4, the second of later versions. */
+/**
+ * etcd's JWT goes stale with any change to users or roles. The first wording is from 3.4, and the second from later
+ * versions.
+ */
 export const isLoginStale = saying(/revision in header is old|revision of auth store is old|invalid auth token/);
 export const isLeaseGone = saying(/requested lease not found/);
 export const isRevisionGone = saying(/mvcc: required revision/);
 export const isFull = saying(/database space exceeded|etcdserver: no space/);
-/** Past `--max-request-bytes`, as etcd or its gRPC server says it, or past `--max-txn-ops`. */
+/**
+ * Whether a request is past `--max-request-bytes`, in the words of etcd or its gRPC server, or past `--max-txn-ops`.
+ */
 export const isTooLarge = saying(
   /request is too large|grpc: received message larger than max|too many operations in txn/,
 );

@@ -19,7 +19,7 @@ import { Transactions } from './transactions.js';
 
 interface EtcdEntry extends NameEntry {
   readonly revision: string;
-  /** By binding id. */
+  /** The stored keys, by binding id. */
   readonly stored: ReadonlyMap<string, IKeyValue>;
 }
 
@@ -125,7 +125,7 @@ export class EtcdNameStore implements EtcdStore {
     return Promise.resolve();
   }
 
-  /** Nothing was written under the name since it was read, and nothing that was there has gone. */
+  /** Guards that hold if nothing was written under the name since it was read, and nothing that was there has gone. */
   #unchanged({ name, revision, stored }: EtcdEntry): ICompare[] {
     return [
       { ...this.#keys.ofName(name), target: 'Mod', result: 'Less', mod_revision: String(BigInt(revision) + 1n) },
@@ -138,7 +138,7 @@ export class EtcdNameStore implements EtcdStore {
     ];
   }
 
-  /** Past the other replicas of the same name, so that no name is on two pages. */
+  /** Gives the first key past all the replicas of this name, so that no name is on two pages. */
   #keyAfter(key: Buffer): Buffer {
     const parsed = this.#keys.parse(key);
     return parsed ? this.#keys.ofName(parsed.name).range_end : Buffer.concat([key, Buffer.of(0)]);

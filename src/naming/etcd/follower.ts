@@ -15,14 +15,14 @@ type Interceptor = NonNullable<NonNullable<Parameters<Etcd3['watchClient']['watc
 const CATCH_UP_MS = 1000;
 
 /**
- * Asks the member to end the watch when it loses its leader; it would otherwise keep it open, and silent.
- * etcd3 takes no metadata for a call, so it is added on the way.
+ * Asks the member to end the watch when the member loses its leader. The watch would otherwise stay open and silent.
+ * etcd3 takes no metadata for a call, so this interceptor adds the metadata.
  */
 const requireLeader: Interceptor = (options, nextCall) => {
   const call = nextCall(options);
   const start = call.start.bind(call);
   call.start = (metadata, listener) => {
-    // All of a member's calls share the original.
+    // The metadata is cloned, since all of a member's calls share the original.
     const own = metadata.clone();
     own.set('hasleader', 'true');
     start(own, listener);
@@ -36,7 +36,7 @@ export class Follower {
   readonly #keys: Keys;
   readonly #watcher: NameStoreWatcher;
   readonly #progress = new Listeners();
-  /** The last revision that the watcher has heard of, or `undefined` if it must be told everything anew. */
+  /** The last revision that the watcher has heard of, or `undefined` if the watcher must be told everything anew. */
   #revision: bigint | undefined;
   #stream: WatchStream | undefined;
   #cancelRetry: (() => void) | undefined;
@@ -51,7 +51,7 @@ export class Follower {
 
   async start(): Promise<void> {
     const { allNames } = this.#keys;
-    // A read first: it finds a member that has a leader, and renews the login.
+    // A read comes first, since it finds a member that has a leader and renews the login.
     const { header } = await this.#cluster.retrying((member, options) =>
       member.kv.range({ key: allNames.key }, options),
     );
@@ -145,7 +145,8 @@ export class Follower {
   #endStream(): void {
     const stream = this.#stream;
     this.#stream = undefined;
-    // Ended first, or etcd3 takes the cancellation for a fault and drops the member's connections.
+    // The stream is ended first, since etcd3 would take a bare cancellation for a fault and drop the member's
+    // connections.
     stream?.end();
     stream?.cancel();
     this.#progress.notify();

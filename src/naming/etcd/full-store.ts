@@ -26,8 +26,8 @@ export async function deleteWhileFull(
 }
 
 /**
- * Once its file is past the quota, an older etcd refuses every transaction. Its alarm, which that refusal has raised,
- * stands in for the guards: nobody can write a key between its reading and its deletion.
+ * An older etcd refuses every transaction once its file is past the quota. That refusal has raised the alarm, which
+ * stands in for the guards, since nobody can write a key between its reading and its deletion.
  */
 async function deleteOneByOne(cluster: Cluster, doomed: readonly IKeyValue[]): Promise<bigint | undefined> {
   for (const { key, mod_revision } of doomed) {

@@ -27,7 +27,7 @@ export function renewLease(cluster: Cluster, ID: string): Promise<boolean> {
   });
 }
 
-/** Gives back a lease that holds no key. If that fails, it runs out by itself. */
+/** Gives back a lease that holds no key. If the request fails, the lease runs out by itself. */
 export function dropLease(cluster: Cluster, ID: string): void {
   cluster.once((member, options) => member.leaseClient.leaseRevoke({ ID }, options)).catch(() => undefined);
 }

@@ -4,7 +4,7 @@ import { isStringList } from '../../support/options.js';
 import { quoted } from '../../support/text.js';
 import type { NameBinding, NameOwner } from '../store/store.js';
 
-/** Raised whenever a release that knows only the earlier format would do harm by acting on a record. */
+/** Raise this version whenever a release that knows only the earlier format would do harm by acting on a record. */
 const FORMAT_VERSION = 1;
 
 export interface KeyRange {
@@ -74,7 +74,7 @@ export function decodeRecord(name: string, id: string, value: Buffer): NameBindi
   throw new RemoteError('INTERNAL', message, { reason: 'record-damaged' });
 }
 
-/** Whom a record counts against. One that cannot be read counts against no caller. */
+/** The owner whom a record counts against. A record that cannot be read counts against no caller. */
 export function ownerIn(value: Buffer): NameOwner {
   const { owner } = jsonObjectIn(value) ?? {};
   return isStringList(owner) ? owner : null;

@@ -4,7 +4,7 @@ import type { NameChange, Node } from './node.js';
 import { checkRegistrar, type NodeNameRegistrar } from './registrar.js';
 import { UniqueNodeNamePolicy } from './unique-policy.js';
 
-/** The process's one registrar. It checks uniqueness until it is given a policy, and then follows that. */
+/** The process's one registrar, which checks uniqueness until it is given a policy, and then follows that policy. */
 export class NodeNameRegistry implements NodeNameRegistrar {
   static #instance: NodeNameRegistry | undefined;
   #policy: NodeNameRegistrar = new UniqueNodeNamePolicy();
@@ -19,8 +19,8 @@ export class NodeNameRegistry implements NodeNameRegistrar {
   }
 
   /**
-   * Sets the policy, once only, and hands it every registered node. If it refuses one, that error is thrown and
-   * nothing changes: rename the node and try again.
+   * Sets the policy, once only, and hands it every registered node. If the policy refuses a node, that error is thrown
+   * and nothing changes: rename the node and try again.
    */
   setPolicy(policy: NodeNameRegistrar): void {
     if (this.#policySet) {
@@ -57,7 +57,7 @@ export class NodeNameRegistry implements NodeNameRegistrar {
   /** {@inheritDoc NodeNameRegistrar.getLegalName} */
   getLegalName(): string {
     const name = this.#policy.getLegalName();
-    // A new policy may begin with the name that the old one ended on.
+    // A new policy may begin with the name that the old policy ended on.
     this.#lastGenerated = name === this.#lastGenerated ? this.#policy.getLegalName() : name;
     return this.#lastGenerated;
   }

@@ -4,21 +4,24 @@ import { invalidArgument } from '../../support/options.js';
 export interface NameChange {
   /** The node that is renamed. */
   readonly node: Node;
-  /** Its name before. */
+  /** The node's name before the change. */
   readonly oldName: string;
-  /** Its name after. */
+  /** The node's name after the change. */
   readonly newName: string;
 }
 
-/** One who has a say in a node's name. */
+/** A listener that has a say in a node's name. */
 export interface NodeNameListener {
-  /** Asked before a rename; throws to veto it. It should change nothing, since a later listener may yet veto. */
+  /**
+   * Is asked before a rename, and throws to veto it. The listener should change nothing, since a later listener may yet
+   * veto.
+   */
   vetoableChange(change: NameChange): void;
   /** Told after a rename that nobody vetoed. */
   nameChanged?(change: NameChange): void;
 }
 
-/** A node of a network: something with a name, whose listeners can veto a new one. */
+/** A node of a network: something with a name, whose listeners can veto a new name. */
 export class Node {
   #name: string;
   #listeners: readonly NodeNameListener[] = [];

@@ -1,11 +1,13 @@
 import { invalidArgument } from '../../support/options.js';
 import type { Node, NodeNameListener } from './node.js';
 
-/** A policy on the names of nodes. It listens to the nodes that it has registered, and vetoes illegal names. */
+/**
+ * A policy on the names of nodes. A registrar listens to the nodes that it has registered, and vetoes illegal names.
+ */
 export interface NodeNameRegistrar extends NodeNameListener {
   /** Whether a node could be registered under this name now. */
   isLegalName(name: string): boolean;
-  /** A name that is legal now; never the same one twice running. */
+  /** Gives a name that is legal now, and never the same name twice in a row. */
   getLegalName(): string;
   /** Tracks a node. Throws ILLEGAL_NAME exactly when its name is not legal, and then tracks nothing. */
   register(node: Node): void;

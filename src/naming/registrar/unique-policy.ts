@@ -8,8 +8,9 @@ import type { NodeNameRegistrar } from './registrar.js';
 const MAX_REFUSALS = 1000;
 
 /**
- * Names are unique and not empty. Generated ones are `Node 1`, `Node 2`, …, skipping any that is in use.
- * For a stricter policy, extend this and override `isLegalName`, and `getLegalName` if that rules these out.
+ * Allows names that are unique and not empty. Generated names are `Node 1`, `Node 2`, …, skipping any that is in use.
+ * For a stricter policy, extend this class and override `isLegalName`, and also `getLegalName` if the policy rules such
+ * names out.
  */
 export class UniqueNodeNamePolicy implements NodeNameRegistrar {
   readonly #nodes = new Map<string, Node>();

@@ -101,7 +101,10 @@ export class MemoryStore implements NameStore {
   }
 }
 
-/** As text, a reference takes the memory that its limit counts. As objects it can take twenty times that. */
+/**
+ * Keeps the reference as text, which takes the memory that its limit counts. As objects it can take twenty times as
+ * much.
+ */
 function compact({ id, ref, owner, replica, leaseMs }: NameBinding): NameBinding {
   const text = JSON.stringify(ref);
   return {

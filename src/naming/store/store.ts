@@ -10,9 +10,9 @@ export interface NameBinding {
   readonly id: string;
   /** Plain JSON, which a store does not look into. */
   readonly ref: unknown;
-  /** Who made it. */
+  /** Who made the binding. */
   readonly owner: NameOwner;
-  /** Whether it shares its name with other replicas. */
+  /** Whether the binding shares its name with other replicas. */
   readonly replica: boolean;
   /** The store removes the binding if it goes this long without renewal; `null` for never. */
   readonly leaseMs: number | null;
@@ -30,15 +30,15 @@ export interface NameEntry {
 export interface NameStoreChange {
   /** The very object that `read` gave. */
   readonly entry: NameEntry;
-  /** Takes the place of a binding with the same id. */
+  /** The binding to store, which takes the place of any binding with the same id. */
   readonly put?: NameBinding;
-  /** The ids of other bindings of the entry. */
+  /** The ids of the entry's other bindings that are to be removed. */
   readonly remove?: readonly string[];
 }
 
 /** Hears of every binding that comes or goes, in order, whichever process made the change. */
 export interface NameStoreWatcher {
-  /** All that there is: at the start, and after the store has missed changes. */
+  /** Gives all the bindings that exist, at the start and after the store has missed changes. */
   reset(bindings: Iterable<{ name: string; id: string; owner: NameOwner }>): void;
   /** A binding was made or replaced. */
   put(name: string, id: string, owner: NameOwner): void;
@@ -51,15 +51,15 @@ export interface NameStore {
   /** The latest state of a name. */
   read(name: string): Promise<NameEntry>;
   /**
-   * Makes all the changes and gives `true`, or makes none and gives `false`: then read and decide again.
-   * Where it cannot tell which, it throws an error whose `outcome` is `'unknown'`.
+   * Makes all the changes and gives `true`, or makes none and gives `false`, after which the registry reads and decides
+   * again. A store that cannot tell which happened throws an error whose `outcome` is `'unknown'`.
    */
   commit(changes: readonly NameStoreChange[]): Promise<boolean>;
-  /** Starts a binding's lease afresh. Gives `false` if it has run out. */
+  /** Starts a binding's lease afresh. Gives `false` if the lease has run out. */
   renew(entry: NameEntry, id: string): Promise<boolean>;
   /** One page of a snapshot of the names, in any order. A `null` cursor takes a new snapshot. */
   list(cursor: string | null): Promise<NamePage>;
-  /** Resolves, to what ends the watch, once the watcher has had its first `reset`. */
+  /** Resolves once the watcher has had its first `reset`, and gives a function that ends the watch. */
   watch(watcher: NameStoreWatcher): Promise<() => void>;
 }
 

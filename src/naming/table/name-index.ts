@@ -7,7 +7,7 @@ import type { NodeNameRegistrar } from '../registrar/registrar.js';
 import type { NameOwner, NameStoreWatcher } from '../store/store.js';
 import { OwnerCounts } from './owner-counts.js';
 
-/** The node of a bound name. Renamed by hand, it would part from its binding. */
+/** The node of a bound name. The node refuses a direct rename, which would part it from its binding. */
 class BoundNode extends Node {
   override rename(): void {
     throw new RemoteError('UNSUPPORTED_OPERATION', `Rename ${quoted(this.name)} through its registry`);
@@ -18,15 +18,15 @@ interface Slot {
   node: BoundNode;
   /** Whether the registrar has accepted the node. */
   registered: boolean;
-  /** What the store holds, by binding id, with what takes each off its owner's count. */
+  /** The bindings that the store holds, by id, each with a function that takes it off its owner's count. */
   readonly stored: Map<string, () => void>;
   /** Changes under way in this process. */
   holds: number;
 }
 
 /**
- * Keeps the registrar in step with the store, as one node for each name, and counts names for the limits.
- * The store alone decides whether a name is free; this may lag behind other processes by a moment.
+ * Keeps the registrar in step with the store, with one node for each name, and counts names for the limits. The store
+ * alone decides whether a name is free, since this index may lag behind other processes by a moment.
  */
 export class NameIndex implements NameStoreWatcher {
   readonly owners = new OwnerCounts();
@@ -48,7 +48,9 @@ export class NameIndex implements NameStoreWatcher {
     return this.#slots.has(name);
   }
 
-  /** Has the registrar accept a name, and reserves it while it is being bound. Returns what ends that. */
+  /**
+   * Has the registrar accept a name, and reserves the name while it is being bound. Returns what ends the reservation.
+   */
   claim(name: string): () => void {
     const slot = this.#slots.get(name) ?? newSlot(name);
     if (!slot.registered) askPolicy(`The name ${quoted(name)} is not legal`, () => this.#registrar.register(slot.node));
@@ -57,7 +59,9 @@ export class NameIndex implements NameStoreWatcher {
     return this.#hold(name, slot);
   }
 
-  /** Lets the registrar and the node's listeners veto a new name, and gives it to the node if `commit` succeeds. */
+  /**
+   * Lets the registrar and the node's listeners veto a new name, and gives the name to the node if `commit` succeeds.
+   */
   async rename(name: string, newName: string, commit: () => Promise<boolean>): Promise<boolean> {
     const from = this.#slotFor(name);
     const releases = [this.#hold(name, from)];
@@ -98,7 +102,7 @@ export class NameIndex implements NameStoreWatcher {
     for (const { name, id, owner } of all) this.put(name, id, owner);
   }
 
-  /** The slot of a name that is in the store, whether the registrar likes it or not. */
+  /** Gives the slot of a name that is in the store, whether or not the registrar accepts the name. */
   #slotFor(name: string): Slot {
     let slot = this.#slots.get(name);
     if (!slot) {
@@ -146,7 +150,7 @@ export class NameIndex implements NameStoreWatcher {
     slot.registered = false;
   }
 
-  /** What the store has done is done, so an objection can only be logged. */
+  /** The store has already made the change, so an objection can only be logged. */
   #tolerate(name: string, task: () => void): void {
     try {
       task();

@@ -53,7 +53,9 @@ export class NameTable {
     this.#index.reset([]);
   }
 
-  /** Gives the reference back, or throws if it is too large to bind. That costs less than reading it. */
+  /**
+   * Gives the reference back, or throws if it is too large to bind. Measuring a reference costs less than parsing it.
+   */
   withinLimit(ref: unknown): unknown {
     const { refBytes } = this.#parts.limits;
     const text = JSON.stringify(ref, (_, value: unknown) => (typeof value === 'bigint' ? null : value)) ?? '';
@@ -115,7 +117,8 @@ export class NameTable {
       }
       if (newName === name) return true;
       const target = await this.#store.read(newName);
-      // The two reads are not one moment. If the name has gone since the first, that is the truer answer.
+      // The two reads happen at different moments. If the old name has gone since the first read, NOT_BOUND is the
+      // truer answer.
       if (target.bindings.length > 0) bound(await this.#store.read(name));
       const changes = [
         { entry: free(target), put: binding },

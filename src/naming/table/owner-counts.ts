@@ -1,7 +1,7 @@
 import type { NameOwner } from '../store/store.js';
 import { ownerKey } from './rules.js';
 
-/** How many bindings each remote owner has. One that is both under way and stored counts once. */
+/** How many bindings each remote owner has. A binding that is both under way and stored counts once. */
 export class OwnerCounts {
   readonly #owners = new Map<string, { key: string; bindings: Map<string, number> }>();
 

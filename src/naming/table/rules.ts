@@ -47,12 +47,15 @@ export class NamingRules {
     this.#administrators = administrators === undefined ? [] : [ruleFor('', administrators, 'administrators')];
   }
 
-  /** The `allow` of the methods that change names: it stops those who can change nothing before their arguments. */
+  /**
+   * The `allow` of the methods that change names. It stops callers who can change nothing before their arguments are
+   * read.
+   */
   get gate(): Allow {
     const rules = [...this.#writers, ...this.#administrators];
     if (rules.length === 0) return nobody(NO_WRITERS);
     if (rules.some(({ allow }) => allow === 'anyone')) return 'anyone';
-    // Not a function, so that the export is warned of if a public issuer opens it to the world.
+    // The rule is not a function, so that the export gets a warning if a public issuer opens it to the world.
     if (rules.some(({ allow }) => allow === 'authenticated')) return 'authenticated';
     if (rules.every(({ allow }) => typeof allow === 'object'))
       return rules.flatMap(({ allow }) => allow as CallerRule[]);
@@ -72,12 +75,12 @@ export class NamingRules {
     return who === 'host' || admitted(this.#writers, name, who) || this.isAdministrator(who);
   }
 
-  /** Whether one who may write a name may also replace or remove these bindings of it. */
+  /** Whether a writer of a name may also replace or remove these bindings of the name. */
   mayChange(who: Requester, bindings: readonly { owner: NameOwner }[]): boolean {
     return bindings.every(({ owner }) => owns(who, owner)) || this.isAdministrator(who);
   }
 
-  /** Whether one who may write a name may also stand beside these replicas of it. */
+  /** Whether a writer of a name may also join these replicas of the name. */
   mayJoin(who: Requester, name: string, replicas: readonly { owner: NameOwner }[]): boolean {
     if (who === 'host' || replicas.length === 0 || replicas.some(({ owner }) => owns(who, owner))) return true;
     return admitted(this.#replicas, name, who) || this.isAdministrator(who);
@@ -93,7 +96,7 @@ export function ownerOf(who: Requester): NameOwner {
   return owners.get(who)!;
 }
 
-/** Equal sets, nothing less: different services share principals such as `dns:localhost`. */
+/** The two sets of principals must be equal, since different services share principals such as `dns:localhost`. */
 export function owns(who: Requester, owner: NameOwner): boolean {
   return ownerKey(ownerOf(who)) === ownerKey(owner);
 }
@@ -108,7 +111,7 @@ function admitted(rules: PrefixRule[], name: string, caller: Caller): boolean {
 
 function compile(option: AllowByPrefix | undefined, where: string): PrefixRule[] {
   if (option === undefined) return [];
-  // A Map or a promise has no entries of its own: let compileAllow refuse it.
+  // A Map or a promise has no entries of its own, so it is left for compileAllow to refuse.
   if (!isPlainObject(option)) return [ruleFor('', option, where)];
   return Object.entries(option)
     .map(([prefix, allow]) => ruleFor(prefix, allow, `${where}[${quoted(prefix)}]`))
@@ -116,13 +119,13 @@ function compile(option: AllowByPrefix | undefined, where: string): PrefixRule[]
 }
 
 function ruleFor(prefix: string, allow: Allow, where: string): PrefixRule {
-  // Left undefined, a rule would mean any authenticated caller.
+  // A rule that is left undefined admits nobody, since it would otherwise mean any authenticated caller.
   const permits = compileAllow(allow ?? [], `createRegistry: ${where}`);
   const admits = (caller: Caller): boolean => {
     try {
       return permits(caller);
     } catch {
-      // Such as a test of a claim that this caller lacks. Another rule may still admit it.
+      // The rule may have tested a claim that this caller lacks. Another rule may still admit the caller.
       return false;
     }
   };

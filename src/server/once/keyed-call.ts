@@ -1,4 +1,5 @@
-// One call of a `once` method, from its claim on the record until its answer. The method runs only under a hold.
+// This file takes one call of a `once` method from its claim on the record to its answer. The method runs only while
+// the call holds the record.
 import { KEY_EXPIRED, type KeptAnswer, type AnswerKeeper } from '../../calls/answer-keeper.js';
 import type { KeyedSource } from '../../calls/dispatch.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
@@ -14,9 +15,9 @@ import type { OnceClaim, OnceFinding, OnceHold, OnceStore, OnceTransaction } fro
 /** What the keyed calls of one server share. */
 export interface KeyedCalls {
   readonly store: OnceStore;
-  /** The calls that hold a record, by its id. */
+  /** The calls that hold a record, by the record's id. */
   readonly running: Map<string, IncomingCall>;
-  /** What wakes the repeats that wait for a record, by its id. */
+  /** The functions that wake the repeats which wait for a record, by the record's id. */
   readonly waiting: Map<string, Set<() => void>>;
   ended(id: string, call: IncomingCall): void;
   forget(ids: readonly string[]): void;
@@ -145,7 +146,7 @@ export class KeyedCall implements AnswerKeeper {
     this.call.reply({ failure: failureOf(STORE_FAILED, this.foundRunning ? 'unknown' : 'not-run') });
   }
 
-  /** The store has taken time, in which the caller may have been revoked, or its deadline have passed. */
+  /** While the store was working, the caller may have been revoked or the deadline may have passed. */
   #admitAgain(): void {
     const { call } = this;
     const problem = call.problem();
@@ -153,7 +154,9 @@ export class KeyedCall implements AnswerKeeper {
     else if (call.gate.runtime.clock.elapsed() >= call.deadline) call.expire();
   }
 
-  /** A first call on this server wakes its repeats. One on another replica cannot, so they also ask from time to time. */
+  /**
+   * A first call on this server wakes its repeats. A first call on another replica cannot, so the repeats also poll.
+   */
   #waitForFirst(run: () => void): void {
     const { call, asked } = this;
     const { waiting } = this.ledger;
@@ -167,7 +170,7 @@ export class KeyedCall implements AnswerKeeper {
       cancelPoll();
       signal.removeEventListener('abort', wake);
       if (wakers.delete(wake) && wakers.size === 0) waiting.delete(asked.id);
-      // Later, and in this call's own context, since whoever woke it is in the middle of ending another call.
+      // The call resumes later and in its own context, since whoever woke it is in the middle of ending another call.
       queueMicrotask(() => call.run(() => this.#resume(run)));
     };
     const cancelPoll = call.gate.runtime.clock.after(backoffMs(++this.#polls, FIRST_POLL_MS, LONGEST_POLL_MS), wake);
@@ -183,7 +186,7 @@ export class KeyedCall implements AnswerKeeper {
 
   #giveUp(): void {
     const { call, asked } = this;
-    // The sendings of an automatic key are one call, so cancelling the last cancels the one that runs.
+    // The sendings of an automatic key are one call, so cancelling the last sending cancels the sending that runs.
     const first = this.sending === 'repeat' ? this.ledger.running.get(asked.id) : undefined;
     const isOwn = first?.keeper instanceof KeyedCall && first.keeper.asked.fingerprint === asked.fingerprint;
     if (isOwn && call.stopped?.code === 'CANCELLED') first.abort(call.stopped, false);
@@ -257,7 +260,7 @@ export class KeyedCall implements AnswerKeeper {
   #end(answer: KeptAnswer, isStored: boolean): void {
     const { call, ledger, sending } = this;
     const { id } = this.asked;
-    // A caller that has been told anything else about this sending may send the call again.
+    // A caller who has been told anything but this answer may send the call again, and so still needs the record.
     const isLastWord = isStored && !call.answered;
     call.reply(answer);
     if (isLastWord && sending === 'first') this.source.keptAnswerSent?.(id);

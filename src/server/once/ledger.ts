@@ -29,7 +29,7 @@ const NEEDS_CALLER: Refusal = {
 const MAX_UNTIL_MS = REPEAT_WINDOW_MS + 2 * CLOCK_ALLOWANCE_MS;
 const LOG_GAP_MS = 5000;
 
-/** A server's `once` calls: it names their records, and tends the store that keeps those. */
+/** Names the records of a server's `once` calls, and tends the store that keeps the records. */
 export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
   readonly store: OnceStore;
   readonly running = new Map<string, IncomingCall>();
@@ -100,7 +100,9 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     if (this.running.size === 0) this.#onIdle?.();
   }
 
-  /** Resolves when no call holds a record. Some may have lost their connection, and nothing else waits for those. */
+  /**
+   * Resolves when no call holds a record. Such a call may have lost its connection, and then nothing else waits for it.
+   */
   idle(): Promise<void> {
     if (this.running.size === 0) return Promise.resolve();
     return new Promise((done) => (this.#onIdle = done));

@@ -6,18 +6,19 @@ import type { Block } from './pem.js';
 import { passphraseProblem, spellingsOf } from './private-key.js';
 import { badCredential } from '../x509/problem.js';
 
-// node-forge decodes, derives keys and decrypts. Its pkcs12FromAsn1 is not used, since that encodes a non-ASCII
-// password wrongly for PBES2, rebuilds the certificates that it parses, and fails on bags that it does not know.
+// node-forge decodes, derives keys and decrypts. Its pkcs12FromAsn1 is not used, since that function encodes a
+// non-ASCII password wrongly for PBES2, rebuilds the certificates that it parses, and fails on bags that it does not
+// know.
 
 /** One password, as the two kinds of key derivation take it. */
 interface Password {
-  /** For the MAC and the older ciphers, which tell an absent password (null) from an empty one. */
+  /** The password for the MAC and the older ciphers, which tell an absent password (null) from an empty password. */
   readonly text: string | null;
-  /** For PBES2. */
+  /** The password for PBES2. */
   readonly utf8: string;
 }
 
-// Missing from the published types.
+// These functions are missing from node-forge's published types.
 const { pbe, pkcs12 } = forge as unknown as {
   pbe: { getCipher(oid: string, parameters: unknown, password: string | null): forge.cipher.BlockCipher };
   pkcs12: { generateKey(password: string | null, ...rest: unknown[]): forge.util.ByteBuffer };

@@ -19,7 +19,7 @@ export function openKey(block: Block, name: string, passphrase: string | undefin
   throw passphraseProblem(name, passphrase);
 }
 
-/** Bun and Deno know fewer kinds of key than OpenSSL, and fail on the others as on a damaged one. */
+/** Bun and Deno know fewer kinds of key than OpenSSL, and fail on an unknown kind as they do on a damaged key. */
 export function unusableKey(name: string): Error {
   const runtime = process.versions.deno ? 'Deno' : process.versions.bun && 'Bun';
   const state = runtime ? `of a kind that ${runtime} lacks, or else damaged` : 'damaged';

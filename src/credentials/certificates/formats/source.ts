@@ -20,7 +20,8 @@ const MAX_BYTES = 8 * 1024 * 1024;
 /** Enough for 100,000 entries in PEM, each with a long serial number, a reason and a date of compromise. */
 export const MAX_CRL_FILE_BYTES = 16 * 1024 * 1024;
 const MAX_FOLDER_FILES = 2000;
-// Backups and switched-off files (ca.crt.bak, ca.crt~) must not be trusted. Digits: what `openssl rehash` makes.
+// Only these names are read, since backups and switched-off files (ca.crt.bak, ca.crt~) must not be trusted. The names
+// in hexadecimal are those that `openssl rehash` makes.
 const READ_IN_FOLDER = /^[^.].*\.(pem|crt|cer|cert|der|p7b|p7c|crl|ca-bundle)$|^[0-9a-f]{8}\.r?\d+$/i;
 const CREDENTIAL_FILE = /\.(pem|crt|cer|cert|der|p7b|p7c|crl|key|p8|pk8|p12|pfx|jks|json|txt)$/i;
 const FILE_PROBLEMS = new Map([
@@ -77,7 +78,7 @@ export async function filesIn(source: Source): Promise<Source[] | undefined> {
 }
 
 function contentSource(bytes: Uint8Array, name: string, maxBytes: number): Source {
-  // A copy, since callers wipe or reuse their buffers.
+  // The bytes are copied, since callers wipe or reuse their buffers.
   return { name, maxBytes, bytes: new Uint8Array(checkSize(bytes, name, maxBytes)) };
 }
 

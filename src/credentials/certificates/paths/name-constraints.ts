@@ -5,7 +5,7 @@ import { refusal, type ChainRefusal } from './standing.js';
 
 const COMMON_NAME = '2.5.4.3';
 const EMAIL_ADDRESS = '1.2.840.113549.1.9.1';
-// OpenSSL's own bound.
+// OpenSSL has the same bound.
 const MAX_COMPARISONS = 2 ** 20;
 const HOST = /^(\*\.)?[\w-]+(\.[\w-]+)*$/;
 const DOTTED_HOST = /^\w+(-+\w+)*(\.\w+(-+\w+)*)+$/;
@@ -13,8 +13,8 @@ const DOTTED_HOST = /^\w+(-+\w+)*(\.\w+(-+\w+)*)+$/;
 const HOST_OF_URI = /^[a-z][a-z\d+.-]*:\/\/([\w.-]+)(:\d+)?(\/[^:@]*)?$/i;
 
 /**
- * Checks the names of a certificate against the constraints of a CA above it (RFC 5280, 4.2.1.10).
- * Where `strict`, a constraint that applies and cannot be evaluated refuses too.
+ * Checks the names of a certificate against the constraints of a CA above it (RFC 5280, 4.2.1.10). With `strict`, a
+ * constraint that applies and cannot be evaluated also refuses the certificate.
  */
 export function checkNames(facts: Facts, isLeaf: boolean, ca: Facts, strict: boolean): ChainRefusal | undefined {
   const constraints = ca.nameConstraints;
@@ -36,7 +36,7 @@ export function checkNames(facts: Facts, isLeaf: boolean, ca: Facts, strict: boo
 function namesOf({ subject, altNames }: Facts, isLeaf: boolean): GeneralName[] {
   const valuesOf = (type: string): string[] =>
     subject.rdns.flat().flatMap(({ oid, value }) => (oid === type ? [typeof value === 'string' ? value : ''] : []));
-  // Host-name checks fall back on the common name, so it is constrained as one.
+  // Host-name checks fall back on the common name, so the common name is constrained as a host name.
   const standsInForHost = isLeaf && !altNames.some(({ form }) => form === 'dns');
   const hosts = valuesOf(COMMON_NAME).filter((text) => DOTTED_HOST.test(text) || text.includes('\0'));
   return [
@@ -47,7 +47,7 @@ function namesOf({ subject, altNames }: Facts, isLeaf: boolean): GeneralName[] {
   ];
 }
 
-// Here and below, undefined means that it cannot be told.
+// Here and below, undefined means that the constraint cannot be evaluated.
 function isAllowed(name: GeneralName, constraints: NameConstraints): boolean | undefined {
   const match = (bases: readonly GeneralName[]): (boolean | undefined)[] =>
     bases
@@ -72,7 +72,8 @@ function within(name: GeneralName, base: GeneralName): boolean | undefined {
   return mailboxWithin(name.text, base.text);
 }
 
-// A base that starts with a dot stands for the hosts below it. Only for DNS names does a plain one include those.
+// A base that starts with a dot stands for the hosts below it. A base without the dot includes those hosts only for DNS
+// names.
 function hostWithin(host: string | undefined, base: string, withSubdomains: boolean): boolean | undefined {
   if (host === undefined || !HOST.test(host)) return undefined;
   const [lower, domain] = [host.toLowerCase(), base.toLowerCase()];

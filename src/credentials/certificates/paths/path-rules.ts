@@ -4,7 +4,7 @@ import { checkNames } from './name-constraints.js';
 import { checkPolicies, POLICY_EXTENSIONS } from './policies.js';
 import { refusal, type ChainRefusal } from './standing.js';
 
-/** From the leaf to a trusted root. */
+/** The certificates from the leaf to a trusted root. */
 export type Path = readonly Facts[];
 
 const SERVER_USAGES = [KeyPurpose.serverAuth, '1.3.6.1.4.1.311.10.3.3', '2.16.840.1.113730.4.1'];
@@ -18,7 +18,7 @@ const EVALUATED = new Set([
   Extension.nameConstraints,
   ...POLICY_EXTENSIONS,
 ]);
-// These restrict a path even when not marked critical: proxy certificates and RFC 3779 resources.
+// Proxy certificates and RFC 3779 resources restrict a path even when their extensions are not marked critical.
 const ALWAYS_BINDING = new Set(['1.3.6.1.5.5.7.1.14', '1.3.6.1.5.5.7.1.7', '1.3.6.1.5.5.7.1.8']);
 const MIN_RSA_BITS = 2048;
 const CURVES = ['prime256v1', 'secp384r1', 'secp521r1'];
@@ -32,7 +32,10 @@ export function checkIssuer(issuer: Facts, isAnchor: boolean): ChainRefusal | un
   return refusal('key-usage', `the key usage of ${titleOf(issuer)} does not allow it to issue certificates`);
 }
 
-/** What OpenSSL asks of every path in a handshake, as far as it is evaluated here. It never asks for more. */
+/**
+ * Checks what OpenSSL asks of every path in a handshake, as far as this file evaluates it, and never asks for more than
+ * OpenSSL.
+ */
 export function checkHandshakePath(path: Path): ChainRefusal | undefined {
   const refused = checkConstraints(path, false);
   if (refused) return refused;
@@ -41,7 +44,7 @@ export function checkHandshakePath(path: Path): ChainRefusal | undefined {
   return refusal('key-usage', `a CA above ${titleOf(path[0]!)} may not issue certificates for its extended key usage`);
 }
 
-/** What is asked of the path of a client that signs outside a handshake. What is not evaluated is refused. */
+/** Checks the path of a client that signs outside a handshake. Whatever this file does not evaluate is refused. */
 export function checkSignerPath(path: Path): ChainRefusal | undefined {
   const leaf = path[0]!;
   for (const [depth, facts] of path.entries()) {
@@ -79,7 +82,8 @@ function checkConstraints(path: Path, strict: boolean): ChainRefusal | undefined
   const below = [path[0]!];
   for (let depth = 1; depth < path.length; depth++) {
     const [issued, ca] = [path[depth - 1]!, path[depth]!];
-    // OpenSSL's own test: the whole authority key identifier, the kind of key, extensions that it cannot read.
+    // This is OpenSSL's own test. It covers the whole authority key identifier, the kind of key, and unreadable
+    // extensions.
     if (!issued.certificate.checkIssued(ca.certificate)) {
       return refusal('certificate-untrusted', `certificate ${titleOf(issued)} does not fit its issuer ${titleOf(ca)}`);
     }

@@ -1,5 +1,5 @@
-// Certificate policies (RFC 5280, 6.1), for a verifier that accepts any policy. All that matters then is whether
-// the RFC's tree of policies is empty, so only its deepest level is kept: the tree itself can grow exponentially.
+// This file checks certificate policies (RFC 5280, 6.1) for a verifier that accepts any policy. All that matters then
+// is whether the RFC's tree of policies is empty. The tree can grow exponentially, so only its deepest level is kept.
 import { type Asn1Node, childrenOf, contentOf, oidOf } from '../x509/asn1.js';
 import { fieldOf, integerOf } from '../x509/extensions.js';
 import { type Facts, isSelfIssued, titleOf } from '../x509/facts.js';
@@ -28,7 +28,9 @@ interface PolicyTerms extends Countdowns {
   readonly mappings: readonly Mapping[];
 }
 
-/** Checks a path, leaf first, against the policy constraints of its CAs. A root's own count too (RFC 5937). */
+/**
+ * Checks a path, leaf first, against the policy constraints of its CAs. A root's own constraints count too (RFC 5937).
+ */
 export function checkPolicies(path: readonly Facts[]): ChainRefusal | undefined {
   const refuse = (problem: string): ChainRefusal =>
     refusal('certificate-policy', `the chain of ${titleOf(path[0]!)} ${problem}`);
@@ -62,7 +64,7 @@ export function checkPolicies(path: readonly Facts[]): ChainRefusal | undefined 
   return refuse('must have a certificate policy that all of its CAs allow, and has none');
 }
 
-/** The policies that are still valid below a certificate that asserts these. */
+/** The policies that are still valid below a certificate that asserts `policies`. */
 function asserted(valid: ReadonlySet<string>, policies: readonly string[], anyCounts: boolean): Set<string> {
   const named = policies.filter((policy) => policy !== ANY_POLICY && (valid.has(policy) || valid.has(ANY_POLICY)));
   return new Set(anyCounts && policies.includes(ANY_POLICY) ? [...named, ...valid] : named);

@@ -2,7 +2,7 @@ import { type Facts, isRoot, isSignedBy, namesAsIssuer } from '../x509/facts.js'
 import { checkIssuer, type Path } from './path-rules.js';
 import type { ChainRefusal } from './standing.js';
 
-// Certificates that all name each other make for a factorial number of paths.
+// The search is bounded, since certificates that all name each other make a factorial number of paths.
 const MAX_SEARCH_STEPS = 256;
 
 /** Finds the paths from a certificate to the roots. As in OpenSSL, only a self-signed certificate ends a path. */
@@ -20,7 +20,10 @@ export class PathSearch {
     return this.#bySubject.get(subjectKey) ?? [];
   }
 
-  /** From the first certificate, with the help of the others. Follows names only. Undefined if there are too many. */
+  /**
+   * Finds the paths from the first certificate, with the help of the others, by names alone. Gives nothing if there are
+   * too many paths.
+   */
   byName(shown: readonly Facts[]): Path[] | undefined {
     const [leaf, ...rest] = new Set(shown.map((facts) => this.#ownCopyOf(facts) ?? facts));
     const paths: Path[] = [];
@@ -39,7 +42,7 @@ export class PathSearch {
     return paths;
   }
 
-  /** The paths on which each certificate is signed by the next, and that one is a CA. */
+  /** The paths on which each certificate is signed by the next, and each signer is a CA. */
   signed(shown: readonly Facts[]): Path[] {
     return (this.byName(shown) ?? []).filter((path) => checkLinks(path) === undefined);
   }
@@ -49,7 +52,7 @@ export class PathSearch {
   }
 }
 
-/** From the root down, so that no work is spent on a key that a trusted CA has not vouched for. */
+/** Checks from the root down, so that no work is spent on a key that a trusted CA has not vouched for. */
 export function checkLinks(path: Path): ChainRefusal | 'forged' | undefined {
   for (let depth = path.length - 1; depth > 0; depth--) {
     const refused = checkIssuer(path[depth]!, depth === path.length - 1);

@@ -9,14 +9,14 @@ export interface ChainRefusal {
   readonly message: string;
 }
 
-/** The verdict on a chain. A good one lapses at `until`, in milliseconds since the epoch. */
+/** The verdict on a chain. A good verdict lapses at `until`, in milliseconds since the epoch. */
 export type ChainStanding = { readonly ok: true; readonly until: number } | ChainRefusal;
 
 export function refusal(reason: CertificateReason, message: string): ChainRefusal {
   return { ok: false, reason, message };
 }
 
-/** The first refusal, or else good until the first of them lapses. */
+/** Gives the first refusal, or else a good verdict that lasts until the first of the verdicts lapses. */
 export function allOf(standings: readonly ChainStanding[]): ChainStanding {
   let until = Infinity;
   for (const standing of standings) {

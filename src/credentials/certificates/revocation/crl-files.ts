@@ -22,7 +22,7 @@ export async function readCrls(bundles: readonly Bundle[], previous: CrlSet | un
   return crls;
 }
 
-/** Refuses a CRL that cannot be applied, and warns of those that will not do what the operator expects. */
+/** Refuses a CRL that cannot be applied, and warns of CRLs that will not do what the operator expects. */
 export function checkCrls(crls: readonly Crl[], certificates: readonly Facts[], now: number, logger: Logger): void {
   for (const crl of crls) {
     checkSigner(crl, certificates);

@@ -14,15 +14,15 @@ import { readScope, type CrlScope } from './scope.js';
 
 /** A certificate revocation list. */
 export interface Crl {
-  /** Of its file. It is for the operator, and is kept out of what a peer is told. */
+  /** The name of the CRL's file. The name is for the operator, and is kept out of what a peer is told. */
   readonly name: string;
   readonly issuer: DistinguishedName;
   readonly authorityKeyId: string | undefined;
   readonly scope: CrlScope;
   readonly number: bigint | undefined;
-  /** Only a delta CRL has this: the number of the oldest complete list that it can add to. */
+  /** The number of the oldest complete list that a delta CRL can add to. Only a delta CRL has this number. */
   readonly baseNumber: bigint | undefined;
-  /** Whether it says that its CA publishes delta CRLs. */
+  /** Whether the CRL says that its CA publishes delta CRLs. */
   readonly announcesDeltas: boolean;
   readonly nextUpdate: number;
   readonly entries: CrlEntries;
@@ -100,7 +100,7 @@ function partsOf(der: Buffer) {
   return { signed, signature: signature.content.subarray(1), algorithm, issuer, nextUpdate, entries, extensions };
 }
 
-// Each check hashes the whole list, so a verdict is kept by key: a peer cannot make us repeat it.
+// Each check hashes the whole list, so the verdict for each key is kept, and a peer cannot make the check repeat.
 function signatureCheck(signed: Uint8Array, signature: Uint8Array, { hash, pss }: SignatureAlgorithm) {
   const verdicts = new Map<string, boolean>();
   const padding = pss ? constants.RSA_PKCS1_PSS_PADDING : undefined;
@@ -108,7 +108,7 @@ function signatureCheck(signed: Uint8Array, signature: Uint8Array, { hash, pss }
     try {
       return verify(hash, signed, { key: publicKeyOf(issuer)!, padding }, signature);
     } catch {
-      // A key of another kind than the signature.
+      // The key is of another kind than the signature.
       return false;
     }
   };

@@ -10,10 +10,12 @@ export type CrlEntries = ReadonlyMap<string, Status>;
 
 const SLICE_MS = 5;
 const MAX_EXTENSIONS = 32;
-// In DER: the identifier of the reason code, and its values certificateHold and removeFromCRL.
+// These are the DER bytes of the reason code's identifier, and of its values certificateHold and removeFromCRL.
 const [REASON_CODE, HOLD, RELEASE] = ['0603551d15', '0a0106', '0a0108'];
 
-/** Reads the entries of a CRL in slices, between which calls go on. Undefined if one has a critical extension. */
+/**
+ * Reads the entries of a CRL in slices, between which calls go on. Gives nothing if an entry has a critical extension.
+ */
 export async function readEntries(list: Element | undefined, isDelta: boolean): Promise<CrlEntries | undefined> {
   const entries = new Map<string, Status>();
   let sliceEnd = performance.now() + SLICE_MS;
@@ -22,7 +24,7 @@ export async function readEntries(list: Element | undefined, isDelta: boolean): 
     if (number?.tag !== Tag.INTEGER || !isTime(date)) throw new Error('not an entry');
     const status = extensions ? statusOf(extensions, isDelta) : 'revoked';
     if (!status) return undefined;
-    // Of two entries for one certificate, the graver counts.
+    // Of two entries for one certificate, the graver entry counts.
     const serial = serialOf(number.content);
     if (status === 'revoked' || (entries.get(serial) ?? 'released') === 'released') entries.set(serial, status);
     if (performance.now() < sliceEnd) continue;
@@ -32,7 +34,7 @@ export async function readEntries(list: Element | undefined, isDelta: boolean): 
   return entries;
 }
 
-// Compared as bytes, since decoding the extensions of every entry takes ten times as long as all the rest.
+// The extensions are compared as bytes, since decoding them for every entry takes ten times as long as all the rest.
 function statusOf(list: Element, isDelta: boolean): Status | undefined {
   const extensions = fieldsOf(list, MAX_EXTENSIONS).map((extension) => fieldsOf(extension, 3));
   if (extensions.some((fields) => fields.length > 2 && fields[1]!.content.some((byte) => byte !== 0))) return undefined;

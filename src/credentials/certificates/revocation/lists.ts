@@ -1,11 +1,11 @@
-// What the CRLs that one key has signed say together: parts, versions and deltas.
+// This file combines the CRLs that one key has signed: their parts, versions and deltas.
 import { refusal, type ChainStanding } from '../paths/standing.js';
 import { type Facts, titleOf } from '../x509/facts.js';
 import { dateOf } from '../x509/problem.js';
 import { type Crl, follows, isDelta } from './crl.js';
 import { covers } from './scope.js';
 
-/** An entry counts in whichever list it stands. Only a hold can end, and only by a later delta CRL. */
+/** An entry counts whichever list it stands in. Only a hold can end, and only a later delta CRL can end it. */
 export function isListed(crls: readonly Crl[], { serial }: Facts): boolean {
   const releases = crls.filter(({ entries }) => entries.get(serial) === 'released');
   return crls.some((crl) => {
@@ -20,7 +20,10 @@ export function isCovered(crls: readonly Crl[], facts: Facts): boolean {
   return scopes.length > 0 && covers(scopes, facts);
 }
 
-/** Each part needs a current version, and so do its deltas unless a complete list has caught up with them. */
+/**
+ * Each part needs a current version. A part's deltas must be current too, unless a complete list has caught up with
+ * them.
+ */
 export function checkCurrent(crls: readonly Crl[], signer: Facts, now: number): ChainStanding {
   const isOvertaken = (delta: Crl): boolean =>
     delta.number !== undefined &&

@@ -1,4 +1,4 @@
-// Decides whose CRLs speak for a certificate, and what follows when none does.
+// This file decides whose CRLs speak for a certificate, and what follows when no CRL does.
 import type { Logger } from '../../../support/logger.js';
 import { isFirstTime } from '../../../support/remember.js';
 import { warnOfProtection } from '../../../support/warning.js';
@@ -22,15 +22,19 @@ export interface RevocationSettings {
 interface OtherKey {
   readonly path: Path;
   readonly crls: readonly Crl[];
-  /** If so it is the same CA. If not, its root may have been re-keyed, or may be a stranger of the same name. */
+  /**
+   * A key under the same root belongs to the same CA. Another root may have been re-keyed, or may be a stranger of the
+   * same name.
+   */
   readonly hasSameRoot: boolean;
 }
 
-// Over 48 bits. A CA that counts its certificates reaches another's numbers; one that draws them never does.
+// A serial number of over 48 bits is taken to be random. A CA that counts its certificates reaches another CA's
+// numbers, but a CA that draws random numbers never does.
 const RANDOM_SERIAL = /[\da-f]{13}/;
 const MAX_WARNINGS = 256;
 
-/** The CRLs of one version of a trust. */
+/** Checks paths against the CRLs of one version of a trust. */
 export class RevocationChecker {
   readonly #byIssuer = new Map<string, Crl[]>();
   readonly #settings: RevocationSettings;
@@ -46,7 +50,7 @@ export class RevocationChecker {
     return this.#checkPath(path, now, (signer) => this.#checkSigner(signer, now));
   }
 
-  // A key off the path vouches only while its own path holds. For that path, no key off it can vouch in turn.
+  // A key off the path vouches only while its own path holds. No further off-path key can vouch for that path in turn.
   #checkSigner(path: Path, now: number): ChainStanding {
     const unvouched = (): ChainStanding =>
       refusal('crl-missing', 'the key that signed a CRL needs a CRL from yet another key');
@@ -121,7 +125,7 @@ export class RevocationChecker {
     return false;
   }
 
-  // A list that points to the issuer and that no known key has signed leaves revocation unknown.
+  // A list that points to the issuer, and that no known key has signed, leaves revocation unknown.
   #isBadlySigned(own: readonly Crl[], foreign: readonly Crl[], issuer: Facts, path: Path): boolean {
     if (own.length > 0 && !allows(issuer, KeyUsage.cRLSign)) return true;
     return foreign

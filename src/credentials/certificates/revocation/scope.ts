@@ -1,4 +1,4 @@
-// Which certificates a CRL speaks for (RFC 5280, 5.2.5 and 6.3.3).
+// This file finds which certificates a CRL speaks for (RFC 5280, 5.2.5 and 6.3.3).
 import { type Asn1Node, childrenOf, contentOf, contextTagOf } from '../x509/asn1.js';
 import { type Extensions, fieldOf } from '../x509/extensions.js';
 import type { Facts } from '../x509/facts.js';
@@ -6,15 +6,15 @@ import { Extension } from '../x509/identifiers.js';
 import { type DistinguishedName, keyBelow, readGeneralName } from '../x509/names.js';
 
 interface Point {
-  /** Comparable forms of its names. Undefined if it has none. */
+  /** Comparable forms of the point's names. Undefined if the point has no names. */
   readonly names: readonly string[] | undefined;
-  /** Bits, one for each reason to revoke. */
+  /** One bit for each reason to revoke. */
   readonly reasons: number;
 }
 
 /** What a CRL's issuing distribution point says. */
 export interface CrlScope extends Point {
-  /** Equal for successive versions of one list. */
+  /** The key is equal for successive versions of one list. */
   readonly key: string;
   readonly onlyLeaves: boolean;
   readonly onlyCas: boolean;

@@ -1,6 +1,6 @@
 import { fromBER } from 'asn1js';
 
-/** A value as the ASN.1 library decoded it. Names and addresses are taken from it byte for byte. */
+/** A value as the ASN.1 library decoded it. Names and addresses are taken from the value byte for byte. */
 export interface Asn1Node {
   readonly idBlock: { readonly tagClass: number; readonly tagNumber: number; readonly isConstructed: boolean };
   readonly lenBlock: { readonly length: number };
@@ -44,7 +44,7 @@ export function contextTagOf(node: Asn1Node | undefined): number | undefined {
   return node?.idBlock.tagClass === 3 ? node.idBlock.tagNumber : undefined;
 }
 
-/** In milliseconds since the epoch. */
+/** Gives the time in milliseconds since the epoch. */
 export function timeOf(node: Asn1Node): number {
   const time = node.toDate?.().getTime() ?? NaN;
   if (Number.isNaN(time)) throw new Error('not a date');

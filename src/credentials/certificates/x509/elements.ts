@@ -1,4 +1,4 @@
-// Steps over DER values without decoding what they hold, for lists that are too long to decode at once.
+// This file steps over DER values without decoding what they hold, for lists that are too long to decode at once.
 import { BaseBlock } from 'asn1js';
 import { type Asn1Node, decode } from './asn1.js';
 
@@ -28,7 +28,7 @@ export function* elementsIn(bytes: Buffer): Generator<Element, void> {
   }
 }
 
-/** The fields of a SEQUENCE that has `limit` at most. */
+/** The fields of a SEQUENCE, which may have at most `limit` fields. */
 export function fieldsOf(sequence: Element | undefined, limit: number): Element[] {
   if (sequence?.tag !== Tag.SEQUENCE) throw new Error('expected a sequence');
   const fields: Element[] = [];

@@ -2,7 +2,10 @@ import { type Asn1Node, childrenOf, contentOf, contextTagOf, decode, oidOf, univ
 
 const [BOOLEAN, INTEGER, BIT_STRING, SEQUENCE] = [1, 2, 3, 16];
 
-/** The extensions of a certificate, a CRL or one of its entries, by object identifier. Each is decoded when read. */
+/**
+ * The extensions of a certificate, a CRL or a CRL's entry, by object identifier. An extension is decoded when it is
+ * read.
+ */
 export class Extensions {
   readonly criticalOids: string[] = [];
   readonly #values = new Map<string, Buffer>();
@@ -42,7 +45,7 @@ export function readBasicConstraints(node: Asn1Node): { isCa: boolean; maxPathLe
   return { isCa: Boolean(isCa), maxPathLength: length === undefined ? undefined : Number(length) };
 }
 
-/** The first eight usages, which are all that is asked about. */
+/** Reads the first eight usages, since no check asks about the others. */
 export function readKeyUsage(node: Asn1Node): number {
   if (universalTagOf(node) !== BIT_STRING) throw new Error('its key usage is not a bit string');
   const [unusedBits = 0, first = 0, second] = contentOf(node);

@@ -24,7 +24,7 @@ export interface NameConstraints {
   readonly hasDistances: boolean;
 }
 
-/** What a certificate says. Undefined stands for an extension that it does not have. */
+/** What a certificate says. Undefined stands for an extension that the certificate does not have. */
 export interface Facts {
   readonly certificate: X509Certificate;
   readonly isVersion1: boolean;
@@ -46,9 +46,9 @@ export interface Facts {
   readonly nameConstraints: NameConstraints | undefined;
   readonly keyId: string | undefined;
   readonly authorityKeyId: string | undefined;
-  /** Equal for all certificates of one key, whatever identifier they give it. */
+  /** The digest is equal for all certificates of one key, whatever identifier they give the key. */
   readonly keyDigest: string;
-  /** For those that only some checks need. */
+  /** All the extensions, for those that only some checks need. */
   readonly extensions: Extensions;
 }
 
@@ -88,7 +88,10 @@ export function namesAsIssuer(signed: Pick<Facts, 'issuer' | 'authorityKeyId'>, 
   return signed.authorityKeyId === undefined || issuer.keyId === undefined || signed.authorityKeyId === issuer.keyId;
 }
 
-/** Whether `issuer` is named by the certificate and its key signed it; not whether it had the right to. */
+/**
+ * Whether the certificate names `issuer` and was signed by its key. This does not check that the issuer had the right
+ * to sign.
+ */
 export function isSignedBy(signed: Facts, issuer: Facts): boolean {
   if (!namesAsIssuer(signed, issuer)) return false;
   let verdicts = signatures.get(signed);
@@ -132,7 +135,7 @@ function readFacts(certificate: X509Certificate): Facts {
   const basic = extensions.read(Extension.basicConstraints, readBasicConstraints);
   const [keyAlgorithm, keyParameters] = childrenOf(childrenOf(keyInfo)[0]);
   const [notBefore, notAfter] = childrenOf(validity).map(timeOf);
-  // The ASN.1 library rolls a thirteenth month over, where OpenSSL refuses it.
+  // The ASN.1 library rolls a thirteenth month over, whereas OpenSSL refuses such a date.
   if (Number.isNaN(Date.parse(certificate.validFrom) + Date.parse(certificate.validTo))) throw new Error('not a date');
   return {
     certificate,

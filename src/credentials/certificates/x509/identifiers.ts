@@ -21,5 +21,5 @@ export const Extension = {
 
 export const KeyPurpose = { serverAuth: '1.3.6.1.5.5.7.3.1', clientAuth: '1.3.6.1.5.5.7.3.2' };
 
-/** The bits in the first byte of the extension. */
+/** The bits in the first byte of the key usage extension. */
 export const KeyUsage = { digitalSignature: 0x80, keyCertSign: 0x04, cRLSign: 0x02 };

@@ -3,9 +3,11 @@ import { quoted } from '../../../support/text.js';
 import { type Asn1Node, childrenOf, contentOf, contextTagOf, oidOf, universalTagOf } from './asn1.js';
 
 export interface DistinguishedName {
-  /** In certificate order. */
+  /** The parts of the name, in certificate order. */
   readonly rdns: NameAttribute[][];
-  /** Equal for names that OpenSSL takes as equal, and a prefix of the key of every name below this one. */
+  /**
+   * The key is equal for names that OpenSSL takes as equal, and is a prefix of the key of every name below this name.
+   */
   readonly key: string;
 }
 

@@ -7,7 +7,7 @@ import type { GeneralName } from './names.js';
 const DNS_NAME = /^(\*\.)?[\w.-]+$/;
 const EMAIL_ADDRESS = /^[!-~]+@[\w.-]+$/;
 const URI = /^[a-z][a-z\d+.-]*:[!-~]+$/i;
-// Lenient, since a root that misspells its domain must not come out unbound.
+// This pattern is lenient, since a root that misspells its domain must not come out unbound.
 const DOMAIN_ID = /^spiffe:\/\/([^/]+)\/?$/i;
 const SPIFFE = 'spiffe://';
 const SIGNS_FOR_A_CA = KeyUsage.keyCertSign | KeyUsage.cRLSign;

@@ -1,7 +1,7 @@
 import { type Asn1Node, childrenOf, contextTagOf, oidOf } from './asn1.js';
 
 export interface SignatureAlgorithm {
-  /** Null where the algorithm fixes its own. */
+  /** Null if the algorithm fixes its own hash. */
   readonly hash: string | null;
   readonly pss: boolean;
 }

@@ -45,7 +45,7 @@ const OPTIONS: readonly (keyof TokenExchangeOptions)[] = [
   'actorTokenType',
 ];
 
-/** Trades the verified token of `principal` for a delegated one. `audience` replaces that of the options. */
+/** Trades the verified token of `principal` for a delegated token. `audience` replaces the audience in the options. */
 export type Exchange = (token: string, principal: string, audience?: string) => Promise<string>;
 
 export function createExchange(
@@ -84,7 +84,8 @@ export function createExchange(
   };
 }
 
-// The server that receives the token verifies it. This only keeps us from calling as someone else, or unseen.
+// The receiving server verifies the token. This check only keeps this server from calling as someone else, or without
+// being named as the actor.
 function checkDelegated(issued: string, principal: string, actors: ActorRules): string {
   let facts: TokenFacts;
   try {

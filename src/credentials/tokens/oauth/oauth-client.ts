@@ -12,7 +12,7 @@ export type ClientAuthMethod = 'client_secret_basic' | 'client_secret_post';
 
 const AUTH_METHODS: readonly ClientAuthMethod[] = ['client_secret_basic', 'client_secret_post'];
 
-// Only these codes are repeated. The rest of an issuer's answer may echo the secret or the token.
+// Only these error codes are passed on. The rest of an issuer's answer may echo the secret or the token.
 const REMEDIES = new Map<unknown, string>([
   ['invalid_client', 'check clientId and clientSecret'],
   ['unauthorized_client', 'check clientSecret, and allow this client the grant type at the issuer'],
@@ -43,7 +43,7 @@ export class OAuthClient {
 
   constructor(options: OAuthClientOptions, locator: EndpointLocator, http: IssuerHttpSettings, where: string) {
     this.#id = checkText(options.clientId, `${where}.clientId`);
-    // A secret has no line break of its own, and one read from a file usually ends in one.
+    // A secret has no line break of its own, but a secret that was read from a file usually ends in one.
     this.#secret = checkText(options.clientSecret, `${where}.clientSecret`).replace(/\r?\n$/, '');
     if (options.authMethod !== undefined && !AUTH_METHODS.includes(options.authMethod)) {
       throw invalidArgument(`${where}.authMethod must be ${AUTH_METHODS.map(quoted).join(' or ')}`);
@@ -70,7 +70,8 @@ export class OAuthClient {
     }
   }
 
-  // Metadata lists what the issuer supports, not what this client is registered for, so the other way may be needed.
+  // Metadata lists what the issuer supports, not what this client is registered for, so the second method may be
+  // needed.
   async #authenticateAndPost(
     endpoint: IssuerEndpoint,
     parameters: Record<string, string | undefined>,

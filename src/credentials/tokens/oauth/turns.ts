@@ -3,7 +3,7 @@ import { issuerUnavailable } from '../refusal.js';
 
 /**
  * Lets a burst of requests reach an issuer a few at a time. A request waits for its turn as long as the issuer keeps
- * answering others, so that only an outage fails it, and never the size of the burst.
+ * answering others, so that only an outage fails the request, and never the size of the burst.
  */
 export class Turns {
   readonly #waiting = new Set<() => void>();
