@@ -24,6 +24,8 @@ export interface CallSource {
   readonly certificateNames: readonly string[] | undefined;
   /** How many of the carrier's calls wait only for time to run. The scheduler keeps this count. */
   callsAwaitingTurn: number;
+  /** Whether several callers use the carrier at once, as a gateway's users do. */
+  readonly isShared?: boolean | undefined;
 }
 
 /** Decides when an admitted call begins. */
@@ -34,7 +36,7 @@ export interface CallScheduler {
   mayStart(call: IncomingCall): boolean;
   started(call: IncomingCall): void;
   /** Runs `start` in a later turn, unless the call is turned away or cut short first. */
-  enqueue(call: IncomingCall, source: CallSource, start: () => void): void;
+  enqueue(call: IncomingCall, source: CallSource, start: () => void, arrivedAt?: number): void;
 }
 
 /** A carrier, as the keeper of a `once` call sees it. */
@@ -66,6 +68,8 @@ export interface Carrier<R extends CallRequest> extends Responder, KeyedSource {
   readonly scheduler: CallScheduler | undefined;
   /** A client has no ledger, since it serves no `once` method. */
   readonly ledger: OnceLedger | undefined;
+  /** When the call at hand arrived, if that may have been in an earlier turn, as part of a long batch. */
+  readonly receivedAt?: number | undefined;
   /** Says why the carrier can carry no call of this method. */
   cannotCarry?(method: ExportedMethod): Refusal | undefined;
   /** Says why the carrier has no room for another call. */
@@ -165,7 +169,7 @@ function wait<R extends CallRequest>(
   } catch (error) {
     return refuseFor(call, error);
   }
-  scheduler.enqueue(call, carrier, () => isStillAdmitted(call) && start(call, request, carrier));
+  scheduler.enqueue(call, carrier, () => isStillAdmitted(call) && start(call, request, carrier), carrier.receivedAt);
 }
 
 /** While a call was being read or was waiting, its caller may have been revoked, or have left. The call then ends here. */

@@ -74,10 +74,18 @@ async function intercept(call: IncomingCall, args: unknown[], index: number): Pr
   if (call.keeper?.isHolding === false) throw new RemoteError('INTERNAL', 'an interceptor called next() too late');
   call.context = runtime.scopes.capture();
   const returned = apply(call, args);
-  const result = isThenable(returned) ? await returned : returned;
-  call.returnedValue = result;
-  holdErrorsIn(result);
-  return result;
+  // An interceptor may answer without waiting for the method, so the slots are kept here until the method returns.
+  const { scheduled } = call;
+  call.scheduled = undefined;
+  try {
+    const result = isThenable(returned) ? await returned : returned;
+    call.returnedValue = result;
+    holdErrorsIn(result);
+    return result;
+  } finally {
+    if (call.hasReturned) scheduled?.leave();
+    else call.scheduled = scheduled;
+  }
 }
 
 function apply(call: IncomingCall, args: unknown[]): unknown {

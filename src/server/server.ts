@@ -55,7 +55,7 @@ const IDENTITY_CHANGED: Refusal = {
   reason: 'identity-changed',
   message: 'the server has a new certificate',
 };
-const UNEXPORTED: Refusal = { ...NO_SUCH_OBJECT, message: 'the object was unexported during the call' };
+const UNEXPORTED: Refusal = { ...NO_SUCH_OBJECT, message: 'the object was unexported before the call had ended' };
 // A registry that is down must not use up the grace period.
 const WITHDRAWAL_MS = 2000;
 const POLICY_CHECK_DELAY_MS = 1000;
@@ -300,6 +300,7 @@ export class Server {
   #rulesChanged(): void {
     this.#validity.epoch++;
     this.#gatekeeper.review();
+    this.#scheduler.review();
   }
 
   async #start({ identity, trust, idleTimeoutMs = IDLE_TIMEOUT_MS }: BaseServerOptions): Promise<this> {

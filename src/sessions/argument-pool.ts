@@ -28,7 +28,7 @@ export class ArgumentShare {
   checkRoom(weight: number): void {
     const { used, maxBytes } = this.pool;
     if (used + weight <= maxBytes || this.held + weight <= GUARANTEED_BYTES) return;
-    throw overLimit('maxArgumentBytes', maxBytes, "the arguments of the server's running calls take too much memory");
+    throw overLimit('maxArgumentBytes', maxBytes, "the arguments of the server's calls take too much memory");
   }
 
   /** A negative weight gives memory back. */

@@ -39,6 +39,7 @@ export interface Serving {
   readonly scheduler?: CallScheduler;
   /** The principals of the peer's certificate. */
   readonly certificateNames?: readonly string[] | undefined;
+  readonly isShared?: boolean;
   readonly ledger?: OnceLedger;
   keptAnswerSent?(recordId: string): void;
   loginOf(id: number): Login | undefined;
@@ -72,6 +73,10 @@ export class IncomingCalls implements Carrier<CallMessage> {
 
   get certificateNames(): readonly string[] | undefined {
     return this.serving.certificateNames;
+  }
+
+  get isShared(): boolean | undefined {
+    return this.serving.isShared;
   }
 
   /**

@@ -145,6 +145,10 @@ export class ServerConnection implements End, AnonymousHolder {
     return this.#logins?.size ?? 0;
   }
 
+  get isShared(): boolean {
+    return this.loginCount + (this.#certificate ? 1 : 0) > 1;
+  }
+
   get heldBytes(): number {
     return this.session.heldBytes + (this.#meter?.weight ?? 0);
   }

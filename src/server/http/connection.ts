@@ -5,7 +5,7 @@ import type { Gate } from '../../calls/gate.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
 import { ArgumentShare } from '../../sessions/argument-pool.js';
 import { nextTurn } from '../../support/node/turns.js';
-import type { Refusal } from '../../wire/failure.js';
+import { errorOf, type Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';
 import type { Handshake } from '../authentication/handshake.js';
 import type { AnonymousHolder } from '../connections/anonymous-memory.js';
@@ -70,7 +70,7 @@ export class HttpConnection implements AnonymousHolder {
   /** The requests that have come out of turn. */
   pipelined = 0;
   readonly #retiresAt: number;
-  #isDropped = false;
+  #droppedFor: Refusal | undefined;
   #own: { readonly handshake: Handshake; readonly login: Login } | undefined;
 
   constructor(
@@ -117,7 +117,7 @@ export class HttpConnection implements AnonymousHolder {
   }
 
   drop(why: Refusal): void {
-    this.#isDropped = true;
+    this.#droppedFor = why;
     this.gate.refused(why);
     nextTurn(() => {
       this.abortCalls(why, true);
@@ -149,6 +149,8 @@ export class HttpConnection implements AnonymousHolder {
     this.arguments.hold(more);
     call.weight = weight;
     this.#grew();
+    // A dropped connection ends only in the next turn, and its call must not begin meanwhile.
+    if (this.#droppedFor) throw errorOf(this.#droppedFor);
   }
 
   /** Counts bytes that are about to be written. Returns what to call when the system has taken them. */
@@ -164,6 +166,6 @@ export class HttpConnection implements AnonymousHolder {
   }
 
   #grew(): void {
-    if (this.isAnonymous && !this.#isDropped && !this.socket.destroyed) this.services.anonymousMemory.count(this);
+    if (this.isAnonymous && !this.#droppedFor && !this.socket.destroyed) this.services.anonymousMemory.count(this);
   }
 }

@@ -9,11 +9,16 @@ import { Durations } from './durations.js';
 import { FairQueue } from './fair-queue.js';
 import { Ticket, type TicketOffice } from './ticket.js';
 import { TurnBudget } from './turn-budget.js';
+import { WaitingRoom } from './waiting-room.js';
 
 export const OVERLOADED: Refusal = {
   code: 'UNAVAILABLE',
   reason: 'overloaded',
   message: 'the server is overloaded, and could not begin the call in time',
+};
+const SHARE_USED: Refusal = {
+  ...OVERLOADED,
+  message: 'the server is overloaded, and too many calls of this caller are already waiting',
 };
 const REPORT_INTERVAL_MS = 10_000;
 
@@ -56,6 +61,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
   /** In the order of their arrival. */
   readonly #waiting = new Set<Ticket>();
   readonly #durations = new WeakMap<ExportedMethod, Durations>();
+  readonly #room: WaitingRoom;
   #arrivals = 0;
   #shedCalls = 0;
   #reportedAt = -Infinity;
@@ -65,6 +71,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     private readonly observer: QueueObserver | undefined,
   ) {
     this.budget = new TurnBudget(runtime.clock, nextTurn, this);
+    this.#room = new WaitingRoom(runtime.limits);
   }
 
   stats(): QueueStats {
@@ -78,6 +85,8 @@ export class Scheduler implements CallScheduler, TicketOffice {
 
   mayStart(call: IncomingCall): boolean {
     if (!this.#due.isEmpty || !this.budget.hasTime()) return false;
+    // The end of a long batch may be read only after its deadline.
+    if (call.deadline < this.budget.askedAt) return false;
     const { limits } = call.method;
     if (limits.length === 0) return true;
     if (limits.some((limit) => limit.running >= limit.max)) return false;
@@ -90,9 +99,9 @@ export class Scheduler implements CallScheduler, TicketOffice {
     if (!call.hasReturned) this.budget.noteUnfinished();
   }
 
-  enqueue(call: IncomingCall, source: CallSource, start: () => void): void {
-    const { clock, deadlines, limits } = this.runtime;
-    const ticket = new Ticket(this, call, source, start, this.#arrivals++, clock.elapsed(), limits.maxQueueMs);
+  enqueue(call: IncomingCall, source: CallSource, start: () => void, arrivedAt = this.runtime.clock.elapsed()): void {
+    const { deadlines, limits } = this.runtime;
+    const ticket = new Ticket(this, call, source, start, this.#arrivals++, arrivedAt, limits.maxQueueMs);
     call.scheduled = ticket;
     call.method.object.waitingCalls++;
     this.#waiting.add(ticket);
@@ -113,16 +122,24 @@ export class Scheduler implements CallScheduler, TicketOffice {
     });
   }
 
-  expired(ticket: Ticket): void {
+  /** Ends the waiting calls of callers who would now be refused, so that they hold no room until their turn. */
+  review(): void {
+    for (const { call } of this.#waiting) {
+      const problem = call.scheduled?.isWaiting && call.problem();
+      if (problem) call.lapsed(problem);
+    }
+  }
+
+  expired(ticket: Ticket, why = OVERLOADED): void {
     const { call } = ticket;
     const now = this.runtime.clock.elapsed();
     this.#shedCalls++;
     this.#withdraw(ticket, 'shed');
-    call.turnAway(OVERLOADED);
+    call.turnAway(why);
     // An event for each would flood the log and the audit just when the server has no time for them.
     if (now - this.#reportedAt < REPORT_INTERVAL_MS) return;
     this.#reportedAt = now;
-    call.gate.refused(OVERLOADED, call.login, call.method.object.name, call.method.name, call.metadata);
+    call.gate.refused(why, call.login, call.method.object.name, call.method.name, call.metadata);
     this.runtime.detached(() =>
       this.runtime.logger.warn(this.stats(), 'the server is overloaded, and turns calls away'),
     );
@@ -144,9 +161,11 @@ export class Scheduler implements CallScheduler, TicketOffice {
   /** The ticket's turn has come. */
   #advance(ticket: Ticket): void {
     if (this.#isTooLate(ticket, this.#due)) return this.expired(ticket);
+    const full = this.#takeSlots(ticket);
+    if (full && !this.#room.enter(ticket)) return this.expired(ticket, SHARE_USED);
     this.#due.take(ticket);
     ticket.source.callsAwaitingTurn--;
-    if (!this.#takeSlots(ticket)) return;
+    if (full) return this.#awaitSlot(ticket, full);
     ticket.state = 'running';
     ticket.startedAt = this.runtime.clock.elapsed();
     ticket.start();
@@ -161,20 +180,21 @@ export class Scheduler implements CallScheduler, TicketOffice {
     this.budget.ensureTurn();
   }
 
-  /** Returns false if a limit is full, and the ticket is now in that limit's line. */
-  #takeSlots(ticket: Ticket): boolean {
+  #awaitSlot(ticket: Ticket, limit: Concurrency): void {
+    ticket.state = 'awaiting-slot';
+    if (!this.#slotLines.has(limit)) this.#slotLines.set(limit, new Line());
+    this.#slotLines.get(limit)!.add(ticket);
+  }
+
+  /** Takes the slots that the ticket lacks, in order, and gives the first limit that is full. */
+  #takeSlots(ticket: Ticket): Concurrency | undefined {
     const { limits } = ticket.call.method;
     for (; ticket.slots < limits.length; ticket.slots++) {
       const limit = limits[ticket.slots]!;
-      if (limit.running >= limit.max) {
-        ticket.state = 'awaiting-slot';
-        if (!this.#slotLines.has(limit)) this.#slotLines.set(limit, new Line());
-        this.#slotLines.get(limit)!.add(ticket);
-        return false;
-      }
+      if (limit.running >= limit.max) return limit;
       limit.running++;
     }
-    return true;
+    return undefined;
   }
 
   /** A slot goes straight to a call that waits for it, so that no new arrival can take it first. */
@@ -186,6 +206,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
       if (!heir) limit.running--;
       else {
         line!.take(heir);
+        this.#room.leave(heir);
         heir.slots++;
         this.#awaitTurn(heir);
       }
@@ -203,8 +224,10 @@ export class Scheduler implements CallScheduler, TicketOffice {
   /** Takes a waiting ticket out of its line, and passes on the slots that it has gathered. */
   #withdraw(ticket: Ticket, end: 'shed' | 'abandoned'): void {
     const { limits } = ticket.call.method;
-    if (ticket.state === 'awaiting-slot') this.#slotLines.get(limits[ticket.slots]!)!.remove(ticket);
-    else {
+    if (ticket.state === 'awaiting-slot') {
+      this.#slotLines.get(limits[ticket.slots]!)!.remove(ticket);
+      this.#room.leave(ticket);
+    } else {
       this.#due.remove(ticket);
       ticket.source.callsAwaitingTurn--;
     }

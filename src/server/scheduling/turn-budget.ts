@@ -14,6 +14,8 @@ const ALLOWANCE_DECAY = 0.9;
  * leaves unfinished, and follows the length of earlier turns.
  */
 export class TurnBudget {
+  /** When `hasTime` was last asked. It saves the scheduler a second reading of the clock for each call. */
+  askedAt = 0;
   #isOpen = false;
   #endsAt = 0;
   /** When the calls from the queue finished running, or else when the turn began. */
@@ -33,8 +35,9 @@ export class TurnBudget {
   ) {}
 
   hasTime(): boolean {
+    this.askedAt = this.clock.elapsed();
     if (!this.#isOpen) this.ensureTurn();
-    else if (this.clock.elapsed() >= this.#endsAt) return false;
+    else if (this.askedAt >= this.#endsAt) return false;
     return this.#unfinished < this.#allowance;
   }
 

@@ -1,6 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { rawClient } from '../../support/raw-peer.js';
 import { issuer } from '../../support/world.js';
+import { problem } from '../http/caller.js';
 import { busyServer, range } from './busy.js';
 
 const KIB = 1024;
@@ -49,6 +50,12 @@ describe('connections without a credential', () => {
     await response.catch(() => undefined);
     await expect.poll(() => server.stats().connections).toBe(1);
     expect(audited).toMatchObject([{ reason: 'max-anonymous-bytes' }]);
+  });
+
+  it('do not begin the HTTP call whose body takes them past the limit', async () => {
+    const { ran, httpAs } = await openToAll({ maxAnonymousBytes: 1000 });
+    const answer = await (await httpAs(undefined))('S/hold', ['x'.repeat(2000)]);
+    expect([answer, ran]).toMatchObject([problem(429, 'max-anonymous-bytes'), []]);
   });
 
   it('are charged for their arguments and their unread answers', async () => {

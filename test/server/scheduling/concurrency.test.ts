@@ -68,6 +68,18 @@ describe('concurrency', () => {
     expect(ran).toEqual(['a', 'b']);
   });
 
+  it('keeps the slot while the method runs, although an interceptor has answered without it', async () => {
+    const impatient = (_, next) => Promise.race([next(), Promise.resolve('gave up')]);
+    const { ran, connectAs, finish, queued } = await busyServer({ ...oneAtATime, interceptors: [impatient] });
+    const alice = await connectAs('alice');
+    expect(await alice.one('hold', ['a'])).toEqual({ result: 'gave up' });
+    const second = alice.one('hold', ['b']);
+    await queued(1);
+    finish('a');
+    await second;
+    expect(ran).toEqual(['a', 'b']);
+  });
+
   it('frees the slot when the method has returned, although its stream goes on', async () => {
     const impl = {
       async *count() {
@@ -164,20 +176,39 @@ describe('a call that waits', () => {
   });
 
   it('is admitted again when it leaves the queue, and only then audited as allowed', async () => {
-    const { server, ran, audited, connectAs, httpAs, finish, queued } = await busyServer({
-      ...oneAtATime,
+    let barred;
+    const allow = ({ principals }) => !principals.includes(barred);
+    const { ran, audited, connectAs, httpAs, finish, queued } = await busyServer({
+      exported: { ...oneAtATime.exported, allow },
       auditCalls: true,
     });
     (await connectAs('alice')).one('hold', ['a']);
     const answers = [(await connectAs('bob')).one('hold', ['b']), (await httpAs('bob'))('S/hold', ['c'])];
     await queued(2);
-    server.revoke({ principal: id('bob') });
+    barred = id('bob');
     finish('a');
+    expect(await Promise.all(answers)).toMatchObject([
+      { error: { reason: 'not-allowed', outcome: 'not-run' } },
+      problem(403, 'not-allowed'),
+    ]);
+    expect([ran, audited.map(({ decision }) => decision)]).toEqual([['a'], ['allowed', 'refused', 'refused']]);
+  });
+
+  it('leaves the queue as soon as its caller is revoked', async () => {
+    const { server, ran, connectAs, httpAs, queued } = await busyServer(oneAtATime);
+    (await connectAs('alice')).batch([
+      ['hold', ['a']],
+      ['hold', ['b']],
+    ]);
+    await queued(1);
+    const answers = [(await connectAs('bob')).one('hold', ['c']), (await httpAs('bob'))('S/hold', ['d'])];
+    await queued(3);
+    server.revoke({ principal: id('bob') });
     expect(await Promise.all(answers)).toMatchObject([
       { error: { reason: 'principal-revoked', outcome: 'not-run' } },
       problem(401, 'principal-revoked'),
     ]);
-    expect([ran, audited.map(({ decision }) => decision)]).toEqual([['a'], ['allowed', 'refused', 'refused']]);
+    expect([ran, server.stats().queuedCalls]).toEqual([['a'], 1]);
   });
 
   it('fails as not-run when the server closes or the object is unexported', async () => {

@@ -2,7 +2,7 @@ import { connect } from 'node:net';
 import { describe, expect, it } from 'vitest';
 import { Kind } from '../../support/raw-peer.js';
 import { AT_REST, issuer } from '../../support/world.js';
-import { busyServer, range } from './busy.js';
+import { busyServer, OVERLOADED, range } from './busy.js';
 
 const batchOf = (count, method, ms, options) => range(count).map((n) => [method, [n, ms], options]);
 
@@ -63,6 +63,47 @@ describe('a caller gets no larger share', () => {
       await send(gateway, 'b', 2, await asUser(gateway, 'bob'));
     });
     expect(order).toBe('mbmbmmmm');
+  });
+});
+
+describe('the calls of one caller that wait for a slot', () => {
+  const LARGE = 'x'.repeat(10_000);
+
+  /** Sends 30 calls, one turn after another, to a method that is full. Gives the errors of those that cannot wait. */
+  async function flood(peer, options) {
+    const errors = [];
+    for (const _ of range(30)) {
+      void peer.one('hold', ['m', LARGE], options).then(({ error }) => error && errors.push(error));
+      await peer.settled();
+      await peer.settled();
+    }
+    return errors;
+  }
+
+  it.each([{ maxCalls: 20 }, { maxBufferedBytes: 250_000 }, { maxArgumentBytes: 250_000 }])(
+    'leave room under %j for another user of their connection',
+    async (limits) => {
+      const { server, ran, connectAs, finish } = await busyServer({ limits, exported: { concurrency: 1 } });
+      const gateway = await connectAs('gateway');
+      const [mallory, bob] = [await asUser(gateway, 'mallory'), await asUser(gateway, 'bob')];
+      const errors = await flood(gateway, mallory);
+      expect(errors.length).toBeGreaterThan(10);
+      for (const error of errors) expect(error).toMatchObject(OVERLOADED);
+      const answer = gateway.one('work', ['b', 0, LARGE], bob);
+      await gateway.settled();
+      finish('m');
+      expect([(await answer).error, ran.includes('b')]).toEqual([undefined, true]);
+      await expect.poll(() => server.stats()).toMatchObject(AT_REST);
+      // The room has all been given back.
+      const again = gateway.batch(range(3).map(() => ['hold', ['m', LARGE], mallory]));
+      expect((await Promise.all(again)).filter(({ error }) => error)).toEqual([]);
+    },
+  );
+
+  it('may fill a connection that is their own', async () => {
+    const { connectAs, queued } = await busyServer({ limits: { maxCalls: 30 }, exported: { concurrency: 1 } });
+    expect(await flood(await connectAs('alice'))).toEqual([]);
+    await queued(29);
   });
 });
 

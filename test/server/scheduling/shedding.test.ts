@@ -45,9 +45,9 @@ describe('a call is turned away', () => {
     const answers = await Promise.all(
       (await connectAs('alice')).batch(range(300).map((n) => ['work', [n, 4], { timeoutMs: 400 }])),
     );
-    expect([served(answers), ran]).toEqual([96, range(96)]);
-    expect(answers.slice(96)).toMatchObject(range(204).map(() => ({ error: OVERLOADED })));
-    await expect.poll(() => server.stats()).toMatchObject({ ...AT_REST, shedCalls: 204 });
+    expect([served(answers), ran]).toEqual([95, range(95)]);
+    expect(answers.slice(95)).toMatchObject(range(205).map(() => ({ error: OVERLOADED })));
+    await expect.poll(() => server.stats()).toMatchObject({ ...AT_REST, shedCalls: 205 });
   });
 
   it('with its propagated metadata in the audit event', async () => {
@@ -55,6 +55,12 @@ describe('a call is turned away', () => {
     const late = ['work', ['b'], { timeoutMs: 50, metadata: { 'request-id': 'r1' } }];
     await Promise.all((await connectAs('alice')).batch([['work', ['a', 100], { timeoutMs: 500 }], late]));
     expect(audited).toMatchObject([{ reason: 'overloaded', metadata: { 'request-id': 'r1' } }]);
+  });
+
+  it('if the server reads it, at the end of a long batch, only after its deadline', async () => {
+    const { ran, connectAs } = await busyServer();
+    await Promise.all((await connectAs('alice')).batch(range(2100).map((n) => ['work', [n, 100], { timeoutMs: 50 }])));
+    expect(ran).toEqual([0]);
   });
 
   it('with one audit event and one warning in ten seconds, however many there are', async () => {
@@ -90,9 +96,9 @@ describe('a call is not turned away', () => {
     expect(served(answers)).toBe(4);
   });
 
-  it('from a batch that ends in time, although its first calls were slow', async () => {
+  it.each([70, 2100])('from a batch of %i that ends in time, although its first calls were slow', async (count) => {
     const { connectAs } = await busyServer();
-    const times = [200, 200, 200, 200, ...range(70).map(() => 2)];
+    const times = [200, 200, 200, 200, ...range(count).map(() => 140 / count)];
     const answers = await Promise.all(
       (await connectAs('alice')).batch(times.map((ms) => ['work', [ms, ms], { timeoutMs: 1000 }])),
     );
