@@ -256,7 +256,8 @@ export class Balancer {
     health.onlyWitness = health.faults === 0 || health.onlyWitness === user ? user : undefined;
     // Calls that fail together count once, and not at all if the replica has answered meanwhile.
     if (sentAt < health.lastFaultAt || sentAt < health.answeredAt) return;
-    if (health.faults++ === 0) health.firstFaultAt = now;
+    if (health.faults === 0) health.firstFaultAt = now;
+    health.faults++;
     health.lastFaultAt = now;
     if (health.faults < FAULTS_TO_SET_ASIDE || (health.rests > 0 && now < health.restsUntil)) return;
     const others = this.#others(health);

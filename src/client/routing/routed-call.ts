@@ -348,7 +348,8 @@ export class RoutedCall extends OutgoingCall {
     const bytes = this.head(ready.subchannel.login.id, replica.reference.object, timeoutMs, key);
     if (metadata || last || key?.key !== undefined) return bytes;
     // The bytes are copied, since the encoder cuts its output from a large buffer.
-    return (replica.head = { bytes: new Uint8Array(bytes), ready, timeoutMs, key }).bytes;
+    replica.head = { bytes: new Uint8Array(bytes), ready, timeoutMs, key };
+    return replica.head.bytes;
   }
 
   /** A subchannel that is not the best serves later calls for a while, but only once it has been seen to work. */
