@@ -46,13 +46,13 @@ const BY_CODE = new Map<ErrorCode, number>([
   ['UNAVAILABLE', 503],
   ['DEADLINE_EXCEEDED', 503],
 ]);
-/** Clients and proxies send a request again after these, so they are kept for calls that did not run. */
+/** Clients and proxies send a request again after these statuses, so only calls that did not run get them. */
 const INVITE_A_RETRY = [401, 429, 503];
 
 /** Balancers count a 500 against the replica, and an error that was declared is no fault of the replica. */
 export const DECLARED_ERROR_STATUS = 422;
 
-/** `signature` is that of the method, once a call of it has been admitted. */
+/** `signature` is the method's, and is given only once the call has been admitted. */
 export function problemOf({ failure, payload }: Report, signature: Signature | undefined): Problem {
   const thrown = payload && payloadToNotation(payload, spellingFor(signature !== undefined));
   const error = isRecord(thrown) ? thrown.$error : undefined;

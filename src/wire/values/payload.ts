@@ -14,15 +14,18 @@ import type { ValueSettings } from './settings.js';
 /** A value, encoded once and fit to be sent again. */
 export interface Payload {
   readonly bytes: Uint8Array;
-  /** Those of a message that say how to read the bytes. */
+  /** The message flags that say how to read the bytes. */
   readonly flags: number;
   /** What travels by reference; the bytes hold only indexes into this list. */
   readonly attachments: readonly object[] | undefined;
-  /** The records that the bytes hold. A peer must be told their keys, in one way or another. */
+  /** The records that the bytes hold. A peer must be told the records' keys, in one way or another. */
   readonly records: RecordList | undefined;
-  /** The memory that holds the bytes, if they are many. Whoever encoded the value releases it. */
+  /** The memory that holds the bytes of a large value. Whoever encoded the value releases the buffer. */
   readonly buffer: LargeBuffer | undefined;
-  /** If it holds optional tags: gives what a peer that does not read them gets, or throws the refusal. */
+  /**
+   * Set if the value holds optional tags. Gives the value for a peer that does not read those tags, or throws the
+   * refusal.
+   */
   readonly withoutOptionalTags: (() => Payload) | undefined;
 }
 
@@ -65,12 +68,14 @@ export function encodeThrown(thrown: unknown, settings: ValueSettings): Payload 
   return bare();
 }
 
-/** The value with only such tags as a peer with these `offeredFlags` reads. Throws if it cannot do without others. */
+/**
+ * Gives the value with only the tags that a peer with these `offeredFlags` reads. Throws if the value needs other tags.
+ */
 export function forPeer(payload: Payload, peerFlags: number): Payload {
   return payload.withoutOptionalTags && !(peerFlags & READS_OPTIONAL_TAGS) ? payload.withoutOptionalTags() : payload;
 }
 
-/** The value with the keys of its records in it: once for each shape if the peer reads that, and else in maps. */
+/** Adds the keys of a value's records: once for each shape if the peer reads records, and otherwise in maps. */
 export function withKeys(payload: Payload, { shapes, offsets }: RecordList, peerFlags: number): Payload {
   const whole = { ...payload, records: undefined, buffer: undefined };
   if (!(peerFlags & Flag.RECORDS)) return { ...whole, bytes: pack(dataOf(payload)) };
