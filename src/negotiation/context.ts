@@ -100,7 +100,10 @@ export class SecureCallContext<O extends Offer = Offer> {
     };
   }
 
-  /** Keeps the extra fields of a transport's offers out of `console.log`. @internal */
+  /**
+   * Keeps the extra fields of a transport's offers out of `console.log`.
+   * @internal
+   */
   [Symbol.for('nodejs.util.inspect.custom')](): SecureCallContextJSON {
     return this.toJSON();
   }

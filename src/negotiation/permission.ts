@@ -84,7 +84,10 @@ export class AuthenticationPermission {
     Object.freeze(this);
   }
 
-  /** Whether `as` and `to` fit an offer. A server whose name is not known yet is assumed to fit. @internal */
+  /**
+   * Whether `as` and `to` fit an offer. A server whose name is not known yet is assumed to fit.
+   * @internal
+   */
   covers({ client, server }: Offer): boolean {
     return (this.#matchesClient?.(client) ?? true) && (server === 'any' || (this.#matchesServer?.(server) ?? true));
   }

@@ -15,9 +15,11 @@ type CreateConnector = (...args: unknown[]) => { connectionOptions?: ConnectionO
 /**
  * Adds the trust's check of CRLs, and takes an IP address out of the TLS server name. grpc-js sends an address there,
  * which RFC 6066 forbids and Node 26 refuses. Node then checks the certificate against `host`, which is the same
- * address. No option does either job, and etcd3 logs in without its `grpcOptions`, so this changes the credentials that
- * all of etcd3's channels share. If the libraries' internals differ, nothing is changed, and a trust whose CRLs must
- * apply is refused.
+ * address.
+ *
+ * No option does either job, and etcd3 logs in without its `grpcOptions`, so this changes the credentials that all of
+ * etcd3's channels share. If the libraries' internals differ, nothing is changed, and a trust whose CRLs must apply is
+ * refused.
  */
 export function adjustTls(member: Etcd3, { checkServerIdentity }: HostTrust): void {
   const credentials = (member as unknown as Internals).pool?.authenticator?.credentials;

@@ -10,10 +10,11 @@ const APPLIED = Buffer.from('applied');
 const ABANDONED = Buffer.from('abandoned');
 
 /**
- * Runs transactions at most once, and learns their fate when the answer is lost. Each transaction writes a receipt, and
- * applies only if the receipt is absent. After a failure, a second transaction either finds the receipt or takes its
- * key, after which the first can never apply, however late it arrives. Receipts expire with a lease. A transaction that
- * arrives even later names a lease that is gone, so etcd refuses it.
+ * Runs transactions at most once, and learns their fate when the answer is lost.
+ *
+ * Each transaction writes a receipt, and applies only if the receipt is absent. After a failure, a second transaction
+ * either finds the receipt or takes its key, after which the first can never apply, however late it arrives. Receipts
+ * expire with a lease. A transaction that arrives even later names a lease that is gone, so etcd refuses it.
  */
 export class Transactions {
   readonly #cluster: Cluster;
