@@ -12,7 +12,8 @@ import { ADDRESSES, Bank, hasMoreLoopback, HOST, resolveTo, startReplica } from 
 
 // Debian puts it outside an ordinary user's PATH.
 const haproxy = ['haproxy', '/usr/sbin/haproxy'].find((command) => works(command, '-v'));
-const MEASURED_MS = 3000;
+// Each round takes at least 2 ms, so this many outlast the age of a connection.
+const MEASURED_ROUNDS = 500;
 
 /** It has no health checks, so it goes on sending connections to a replica that is closing. */
 async function startHaproxy(port, backends) {
@@ -56,15 +57,19 @@ async function restartInTurn(url, places, options, clientCount) {
   const banks = clients.map((client) => client.service(url, Bank));
   for (const bank of banks) await expect.poll(() => bank.who()).toBeDefined();
   const loads = banks.flatMap((bank) => [load(bank), load(bank), load(bank)]);
+  async function rounds(count) {
+    const goal = sent + count * loads.length;
+    while (sent < goal) await sleep(5);
+  }
   for (const [index, server] of servers.entries()) {
-    await sleep(200);
+    await rounds(20);
     await server.close();
-    await sleep(100);
+    await rounds(10);
     await start(index);
   }
-  await sleep(500);
+  await rounds(100);
   answers = [];
-  await sleep(options.maxConnectionAgeMs ? MEASURED_MS : 200);
+  await rounds(options.maxConnectionAgeMs ? MEASURED_ROUNDS : 50);
   running = false;
   await Promise.all(loads);
   expect(failures).toEqual([]);
