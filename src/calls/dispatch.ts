@@ -18,6 +18,13 @@ import type { Gate } from './gate.js';
 import { IncomingCall, type Responder } from './incoming-call.js';
 import { runMethod } from './run-method.js';
 
+/** Tells whether a peer reads its answers. */
+export interface Backpressure {
+  readonly congested: boolean;
+  /** Runs `task` once the peer has taken some of what it was sent. */
+  whenDrained(task: () => void): void;
+}
+
 /** A carrier, as a scheduler sees it. */
 export interface CallSource {
   /** The principals of the certificate through which the carrier's calls come. */
@@ -26,6 +33,8 @@ export interface CallSource {
   callsAwaitingTurn: number;
   /** Whether several callers use the carrier at once, as a gateway's users do. */
   readonly isShared?: boolean | undefined;
+  /** Only a carrier that takes the answers of many calls has it. */
+  readonly backpressure?: Backpressure | undefined;
 }
 
 /** Decides when an admitted call begins. */
@@ -33,7 +42,7 @@ export interface CallScheduler {
   /**
    * Whether the call may begin at once. If so, the call has taken its `concurrency` slots, and `started` must follow.
    */
-  mayStart(call: IncomingCall): boolean;
+  mayStart(call: IncomingCall, source: CallSource): boolean;
   started(call: IncomingCall): void;
   /** Runs `start` in a later turn, unless the call is turned away or cut short first. */
   enqueue(call: IncomingCall, source: CallSource, start: () => void, arrivedAt?: number): void;
@@ -153,7 +162,7 @@ function receive<R extends CallRequest>(call: IncomingCall, request: R, carrier:
 
 function schedule<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
   const { scheduler } = carrier;
-  if (scheduler && !scheduler.mayStart(call)) return wait(call, request, carrier, scheduler);
+  if (scheduler && !scheduler.mayStart(call, carrier)) return wait(call, request, carrier, scheduler);
   start(call, request, carrier);
   scheduler?.started(call);
 }

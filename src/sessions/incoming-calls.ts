@@ -1,6 +1,13 @@
 import type { Login } from '../access/login.js';
 import type { CallRequest } from '../calls/call.js';
-import { dispatch, WAITING_CALL_BYTES, type CallScheduler, type Carrier, type OnceLedger } from '../calls/dispatch.js';
+import {
+  dispatch,
+  WAITING_CALL_BYTES,
+  type Backpressure,
+  type CallScheduler,
+  type Carrier,
+  type OnceLedger,
+} from '../calls/dispatch.js';
 import type { Gate } from '../calls/gate.js';
 import { DEADLINE_PASSED, type IncomingCall } from '../calls/incoming-call.js';
 import type { Report } from '../calls/thrown.js';
@@ -40,6 +47,7 @@ export interface Serving {
   /** The principals of the peer's certificate. */
   readonly certificateNames?: readonly string[] | undefined;
   readonly isShared?: boolean;
+  readonly backpressure?: Backpressure;
   readonly ledger?: OnceLedger;
   keptAnswerSent?(recordId: string): void;
   loginOf(id: number): Login | undefined;
@@ -73,6 +81,10 @@ export class IncomingCalls implements Carrier<CallMessage> {
 
   get certificateNames(): readonly string[] | undefined {
     return this.serving.certificateNames;
+  }
+
+  get backpressure(): Backpressure | undefined {
+    return this.serving.backpressure;
   }
 
   get isShared(): boolean | undefined {

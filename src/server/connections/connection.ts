@@ -1,5 +1,6 @@
 import { NO_SUCH_OBJECT } from '../../access/admission.js';
 import { Login } from '../../access/login.js';
+import type { Backpressure } from '../../calls/dispatch.js';
 import type { Call } from '../../calls/call.js';
 import type { Gate } from '../../calls/gate.js';
 import type { Runtime } from '../../calls/runtime.js';
@@ -127,6 +128,14 @@ export class ServerConnection implements End, AnonymousHolder {
     const { outbox, runtime } = this.session;
     const { unsentBytes } = outbox;
     return unsentBytes > runtime.limits.maxBufferedBytes / 4 || (!this.isPeerAdmitted && unsentBytes > BACKLOG_BYTES);
+  }
+
+  get backpressure(): Backpressure {
+    return this;
+  }
+
+  whenDrained(task: () => void): void {
+    this.session.channel.whenDrained(task);
   }
 
   get scheduler(): Scheduler {

@@ -58,6 +58,8 @@ export class Scheduler implements CallScheduler, TicketOffice {
   readonly budget: TurnBudget;
   readonly #due = new Line();
   readonly #slotLines = new WeakMap<Concurrency, Line>();
+  /** The calls whose peer has yet to read its earlier answers. */
+  readonly #stalled = new Map<CallSource, Set<Ticket>>();
   /** In the order of their arrival. */
   readonly #waiting = new Set<Ticket>();
   readonly #durations = new WeakMap<ExportedMethod, Durations>();
@@ -83,7 +85,8 @@ export class Scheduler implements CallScheduler, TicketOffice {
     };
   }
 
-  mayStart(call: IncomingCall): boolean {
+  mayStart(call: IncomingCall, source: CallSource): boolean {
+    if (this.#stalled.size > 0 && this.#stalled.has(source)) return false;
     if (!this.#due.isEmpty || !this.budget.hasTime()) return false;
     // The end of a long batch may be read only after its deadline.
     if (call.deadline < this.budget.askedAt) return false;
@@ -161,6 +164,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
   /** The ticket's turn has come. */
   #advance(ticket: Ticket): void {
     if (this.#isTooLate(ticket, this.#due)) return this.expired(ticket);
+    if (ticket.source.backpressure?.congested || this.#stalled.has(ticket.source)) return this.#awaitReader(ticket);
     const full = this.#takeSlots(ticket);
     if (full && !this.#room.enter(ticket)) return this.expired(ticket, SHARE_USED);
     this.#due.take(ticket);
@@ -184,6 +188,31 @@ export class Scheduler implements CallScheduler, TicketOffice {
     ticket.state = 'awaiting-slot';
     if (!this.#slotLines.has(limit)) this.#slotLines.set(limit, new Line());
     this.#slotLines.get(limit)!.add(ticket);
+  }
+
+  /**
+   * Sets a call aside while its peer reads too slowly, since its answer would only pile up. The call gives up its slots,
+   * so that such a peer keeps nobody else waiting.
+   */
+  #awaitReader(ticket: Ticket): void {
+    const { source, call } = ticket;
+    this.#due.take(ticket);
+    source.callsAwaitingTurn--;
+    ticket.state = 'awaiting-reader';
+    if (!this.#stalled.has(source)) {
+      this.#stalled.set(source, new Set());
+      source.backpressure!.whenDrained(() => this.#drained(source));
+    }
+    this.#stalled.get(source)!.add(ticket);
+    const gathered = call.method.limits.slice(0, ticket.slots);
+    ticket.slots = 0;
+    this.#release(gathered);
+  }
+
+  #drained(source: CallSource): void {
+    const tickets = this.#stalled.get(source)!;
+    this.#stalled.delete(source);
+    for (const ticket of tickets) this.#awaitTurn(ticket);
   }
 
   /** Takes the slots that the ticket lacks, in order, and gives the first limit that is full. */
@@ -227,6 +256,8 @@ export class Scheduler implements CallScheduler, TicketOffice {
     if (ticket.state === 'awaiting-slot') {
       this.#slotLines.get(limits[ticket.slots]!)!.remove(ticket);
       this.#room.leave(ticket);
+    } else if (ticket.state === 'awaiting-reader') {
+      this.#stalled.get(ticket.source)!.delete(ticket);
     } else {
       this.#due.remove(ticket);
       ticket.source.callsAwaitingTurn--;

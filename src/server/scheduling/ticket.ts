@@ -34,7 +34,7 @@ function keyOf(principals: readonly string[]): string {
 
 /** A call that could not begin at once, from then until its method has returned. */
 export class Ticket implements Queued, Timed, Scheduled {
-  state: 'awaiting-turn' | 'awaiting-slot' | 'running' | 'over' = 'awaiting-turn';
+  state: 'awaiting-turn' | 'awaiting-slot' | 'awaiting-reader' | 'running' | 'over' = 'awaiting-turn';
   /** How many of the method's `concurrency` limits have given the call a slot. The limits give their slots in order. */
   slots = 0;
   startedAt = 0;
@@ -67,7 +67,7 @@ export class Ticket implements Queued, Timed, Scheduled {
   }
 
   get isWaiting(): boolean {
-    return this.state === 'awaiting-turn' || this.state === 'awaiting-slot';
+    return this.state !== 'running' && this.state !== 'over';
   }
 
   /**

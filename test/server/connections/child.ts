@@ -26,8 +26,22 @@ const methods = Object.fromEntries(Object.keys(service).map((name) => [name, { a
 
 async function serve({ caPem, pems, options }) {
   const server = await createServer({ trust: await loadTrust(caPem), identity: await loadIdentity(pems), ...options });
-  const impl = { ...service, stats: () => server.stats(), guarded: () => 'let in' };
-  return server.exportObject(impl, { methods: { ...methods, stats: { allow: 'anyone' }, guarded: {} } }).toJSON();
+  const impl = {
+    ...service,
+    stats: () => server.stats(),
+    guarded: () => 'let in',
+    bytesInTurn: async (size) => new Uint8Array(size),
+  };
+  return server
+    .exportObject(impl, {
+      methods: {
+        ...methods,
+        stats: { allow: 'anyone' },
+        guarded: {},
+        bytesInTurn: { allow: 'anyone', concurrency: 1 },
+      },
+    })
+    .toJSON();
 }
 
 async function call({ caPem, reference }) {

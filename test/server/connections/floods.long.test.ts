@@ -98,20 +98,27 @@ describe('many connections', () => {
 });
 
 describe('a caller', () => {
-  it.each(['stays', 'leaves'])(
-    'with a frame full of slow calls does not keep others waiting, if it %s',
-    async (then) => {
-      const { ref, raw, bystander } = await serve();
-      const peer = await raw();
-      const before = await bystander.spins();
-      sendCalls(peer, ref, 500, 'spin');
-      if (then === 'leaves') peer.ws.close();
-      // Had the frame been handled in one go, all of its calls would have run, or none.
-      const seen = new Set();
-      while (!seen.has(500)) seen.add((await bystander.spins()) - before);
-      expect(seen.size).toBeGreaterThan(2);
-    },
-  );
+  it('with a frame full of slow calls does not keep others waiting', async () => {
+    const { ref, raw, bystander } = await serve();
+    const peer = await raw();
+    const before = await bystander.spins();
+    sendCalls(peer, ref, 500, 'spin');
+    // Had the frame been handled in one go, all of its calls would have run, or none.
+    const seen = new Set();
+    while (!seen.has(500)) seen.add((await bystander.spins()) - before);
+    expect(seen.size).toBeGreaterThan(2);
+  });
+
+  it('who leaves after such a frame has the rest of its calls dropped', async () => {
+    const { ref, raw, bystander } = await serve();
+    const peer = await raw();
+    const before = await bystander.spins();
+    const [first] = sendCalls(peer, ref, 5000, 'spin');
+    await peer.answer(first);
+    peer.ws.close();
+    await expect.poll(() => bystander.stats()).not.toHaveProperty('queuedCalls');
+    expect((await bystander.spins()) - before).toBeLessThan(5000);
+  });
 });
 
 describe('a peer that never reads', () => {
@@ -133,6 +140,17 @@ describe('a peer that never reads', () => {
     for (const id of ids) expect((await peer.answer(id)).result.length).toBe(MIB);
   });
 
+  it('holds no slot of a method with its calls that wait', async () => {
+    const { ref, raw, bystander } = await serve();
+    const peer = await raw();
+    peer.ws.pause();
+    const ids = sendCalls(peer, ref, 100, 'bytesInTurn', [MIB]);
+    expect(await plateau(bystander)).toBeLessThan(18 * MIB);
+    expect(await bystander.bytesInTurn(1)).toHaveLength(1);
+    peer.ws.resume();
+    for (const id of ids) expect((await peer.answer(id)).result.length).toBe(MIB);
+  });
+
   it('cannot make a stream pile up by giving it endless credit', async () => {
     const { ref, raw, bystander } = await serve();
     const peer = await raw();
@@ -148,7 +166,8 @@ describe('a peer that never reads', () => {
     peer.ws.pause();
     const frame = Buffer.concat(times(100_000, () => message(99)));
     for (let i = 0; i < 10; i++) peer.sendFrame(frame);
-    expect(await plateau(bystander)).toBeLessThan(100_000);
+    // The count includes the frame at which the server stopped reading.
+    expect((await plateau(bystander)) - frame.length).toBeLessThan(100_000);
   });
 
   it('has the small answers behind its backlog kept in one frame, not in one each', async () => {
