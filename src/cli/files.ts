@@ -41,3 +41,15 @@ export function parseJson(text: string, problem: string): unknown {
     throw invalidArgument(problem);
   }
 }
+
+/** As `parseJson`, for a file's text. The error says where the text goes wrong, if the parser tells. */
+export function parseJsonFile(text: string, what: string, remedy: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    if (text.trim() === '') throw invalidArgument(`${what} is not JSON: it is empty`);
+    const [, position] = / JSON at position (\d+)( \(line \d+ column \d+\))?$/.exec((error as Error).message) ?? [];
+    const place = position ? ` at line ${text.slice(0, Number(position)).split('\n').length}` : '';
+    throw invalidArgument(`${what} is not JSON${place}; ${remedy}`);
+  }
+}

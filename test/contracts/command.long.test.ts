@@ -107,18 +107,21 @@ describe('contract diff', () => {
     const versions = [billing('{ pay: {}, refund: {}, rates: {} }'), billing('{ rates: {} }')];
     const [{ text, stdout }, empty] = await Promise.all([
       diff(versions, '--audit', write('audit.jsonl', lines.join('\n'))),
-      diff(versions, '--audit', write('empty.jsonl', '')),
+      diff(versions, '--audit', write('pretty.json', JSON.stringify(JSON.parse(lines[0]), null, 2))),
     ]);
     expect(text).toMatch(
       /Billing\.pay .*dev\.test\/alice.* \(2 calls\).* Billing\.refund .* called by: nobody in the log/,
     );
     expect(stdout).not.toMatch(/bob/);
     expect(stdout).not.toMatch(UNPRINTABLE);
-    expect(empty).toMatchObject({ code: 2, text: expect.stringContaining('auditCalls') });
+    expect(empty).toMatchObject({ code: 2, text: expect.stringMatching(/auditCalls.*skipped line/) });
   });
 
   it.each([
     ['a later version', (text) => text.replace('"version": 1', '"version": 2'), 'upgrade securecall'],
+    ['a version that is no number', (text) => text.replace('"version": 1', '"version": "1"'), 'damaged at version'],
+    ['an empty file', () => '', 'it is empty'],
+    ['a stray comma', (text) => text.replace('"version": 1', '"version": 1,'), 'is not JSON at line 3'],
     ['other JSON', () => '{}', 'is no snapshot'],
     ['a file that is cut short', (text) => text.slice(0, 100), 'is not JSON'],
     [

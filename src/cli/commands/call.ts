@@ -6,7 +6,7 @@ import { isStream } from '../../wire/values/is-stream.js';
 import { invalidArgument } from '../../support/options.js';
 import { addCallOptions, lookUp, methodIn, objectIn, URL_HELP, withClient, type CallFlags } from '../client.js';
 import { CREDENTIALS_HELP } from '../credentials.js';
-import { parseJson, readText } from '../files.js';
+import { parseJson, parseJsonFile, readText } from '../files.js';
 import { printJson } from '../output.js';
 import { subcommand } from '../subcommand.js';
 import { fromNotation, toNotation } from '../values.js';
@@ -67,7 +67,9 @@ async function argumentFrom(given: string, what: string): Promise<unknown> {
     throw invalidArgument(`${what} is not UTF-8; set the terminal to UTF-8, or write its letters as \\u escapes`);
   }
   const text = given.startsWith('@') ? await readText(given.slice(1), what) : given;
-  const json = parseJson(text, `${what} is not JSON; a string needs quotes that the shell leaves on, as in '"alice"'`);
+  const json = given.startsWith('@')
+    ? parseJsonFile(text, what, 'a string needs double quotes, and JSON has no comments or trailing commas')
+    : parseJson(text, `${what} is not JSON; a string needs quotes that the shell leaves on, as in '"alice"'`);
   // JSON.parse would silently round a number that has too many digits.
   for (const [literal] of text.matchAll(STRING_OR_NUMBER)) {
     if (!isRoundedByParsing(literal)) continue;

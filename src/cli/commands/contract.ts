@@ -7,7 +7,7 @@ import { contractsIn } from '../contracts/module.js';
 import { parseSnapshot } from '../contracts/parse-snapshot.js';
 import { snapshotOf, type Snapshot } from '../contracts/snapshot.js';
 import { Exit } from '../failure.js';
-import { parseJson, readText } from '../files.js';
+import { parseJsonFile, readText } from '../files.js';
 import { readAuditLog, type LoggedEvent } from '../learn/audit-log.js';
 import { count, print, printAsciiJson, printJson, remark, safeJson } from '../output.js';
 import { collect, subcommand, type JsonOption } from '../subcommand.js';
@@ -69,7 +69,7 @@ async function load(path: string): Promise<Snapshot> {
   const text = /^\.[cm]?[jt]sx?$/i.test(extname(path))
     ? JSON.stringify(snapshotOf(await contractsIn(path)))
     : await readText(path, what);
-  return parseSnapshot(parseJson(text, `${what} is not JSON; give a snapshot, or a module that ends in .js`), what);
+  return parseSnapshot(parseJsonFile(text, what, 'give a snapshot, or a module that ends in .js'), what);
 }
 
 async function diff(oldPath: string, newPath: string, options: DiffOptions): Promise<void> {
@@ -115,8 +115,10 @@ async function withCallers(
     else callers?.set(name, { principals, actors, calls: 1 });
   };
   for (const path of new Set(logs)) for (const warning of await readAuditLog(path, note)) warnings.add(warning);
-  if (admitted === 0)
-    throw invalidArgument('found no admitted call in the log; a server logs them only with auditCalls: true');
+  if (admitted === 0) {
+    const problem = 'found no admitted call in the log; a server logs them only with auditCalls: true';
+    throw invalidArgument([problem, ...warnings].join('; '));
+  }
   for (const object of unseen)
     warnings.add(`the log has no call to ${quoted(object)}; is it exported under another name?`);
   const callersOf = (finding: ContractFinding): LoggedCaller[] =>

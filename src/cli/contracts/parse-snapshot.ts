@@ -119,7 +119,7 @@ export function parseSnapshot(json: unknown, what: string): Snapshot {
   if (!isRecord(json) || json.format !== FORMAT) {
     throw invalidArgument(`${what} is no snapshot of contracts; make one with "securecall contract snapshot"`);
   }
-  if (json.version !== VERSION) {
+  if (typeof json.version === 'number' && json.version !== VERSION) {
     throw invalidArgument(
       `${what} has a version that this release cannot read, which reads ${VERSION}; upgrade securecall`,
     );
