@@ -26,7 +26,8 @@ export function readSyntax(text: string, lineCounter: LineCounter, complaint: Co
   for (const token of tokensOf(text, lineCounter, complaint)) {
     // The error leaves out the token's text, since the file may be a key that was named by mistake.
     if (token.type === 'error') refuse(token.offset, token.message);
-    if (token.type === 'document' && ++documents > 1) refuse(token.offset, 'it holds several documents');
+    if (token.type === 'document') documents++;
+    if (documents > 1) refuse(token.offset, 'it holds several documents');
     tokens.push(token);
   }
   const composer = new Composer({
@@ -60,7 +61,8 @@ function* tokensOf(text: string, lineCounter: LineCounter, complaint: Complaint)
     }
     yield* parser.next(lexeme);
     if (parser.stack.length > MAX_STACK) throw complaint(parser.offset, `values nest more than ${MAX_DEPTH} deep`);
-    if (++count > MAX_TOKENS) {
+    count++;
+    if (count > MAX_TOKENS) {
       throw complaint(parser.offset, `a policy may have at most ${MAX_TOKENS} words and marks`, 'policy-too-large');
     }
   }

@@ -37,7 +37,7 @@ export class BorrowedClient {
     return this.#end('COMMIT');
   }
 
-  /** It may be asked for twice, and a second ROLLBACK could reach the connection's next borrower. */
+  /** Sends ROLLBACK only once, even if called twice, since a second could reach the connection's next borrower. */
   async rollBack(): Promise<void> {
     if (!this.#returned) await (this.#rollingBack ??= this.#end('ROLLBACK'));
   }

@@ -59,7 +59,8 @@ function attachmentsIn(root: unknown, limit: number): object[] {
   let looked = 0;
   const lookAt = (value: unknown): boolean => {
     if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)) seen.add(value);
-    return ++looked < limit;
+    looked++;
+    return looked < limit;
   };
   lookAt(root);
   for (const value of seen) {

@@ -44,8 +44,11 @@ export class Marshaller implements ItemCodec {
     const { records, attachments } = readable;
     if (HAS_RECORDS && records) {
       const mayShare = outbox.peerFlags & Flag.SHAPES && !attachments && (call.isIncoming || this.wasAdmitted);
-      const numbers = mayShare && (this.#sentShapes ??= new SentShapes(outbox)).numbersOf(records.shapes);
-      if (numbers) return this.#write(kind, flags | Flag.SHAPES, id, head, numbers, readable);
+      if (mayShare) {
+        this.#sentShapes ??= new SentShapes(outbox);
+        const numbers = this.#sentShapes.numbersOf(records.shapes);
+        if (numbers) return this.#write(kind, flags | Flag.SHAPES, id, head, numbers, readable);
+      }
       readable = withKeys(readable, records, outbox.peerFlags);
     }
     if (!attachments) return this.#write(kind, flags, id, head, undefined, readable);

@@ -37,7 +37,9 @@ export class RecentHeads<Head> {
   offer(frame: Uint8Array, start: number, decoded: Decoded<Head>): void {
     if (decoded.weight > MAX_WEIGHT) return;
     this.last = decoded;
-    if (decoded.size > MAX_BYTES || ++this.#misses % MAX_HEADS !== 0) return;
+    if (decoded.size > MAX_BYTES) return;
+    this.#misses++;
+    if (this.#misses % MAX_HEADS !== 0) return;
     this.#entries.unshift({ bytes: frame.slice(start, start + decoded.size), decoded });
     if (this.#entries.length > MAX_HEADS) this.#entries.pop();
   }

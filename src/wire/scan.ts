@@ -85,7 +85,8 @@ export function scan(
     } else if (type >= 0xc4 && type <= 0xc6) {
       at = skipSized(bytes, at, 1 << (type - 0xc4), limit);
       weight += BINARY_WEIGHT;
-      soleBinaryBytes = ++binaries === 1 ? at - typeAt : 0;
+      binaries++;
+      soleBinaryBytes = binaries === 1 ? at - typeAt : 0;
     } else if (type === 0xd4 && bytes[at] === 0 && bytes[at + 1] === 0) at += 2;
     else if (HAS_RECORDS && type === 0xd4 && bytes[at] === RECORD_EXTENSION && records === true) {
       const { id, keys, end } = scanDefinition(bytes, at + 1, limit);
@@ -111,7 +112,8 @@ export function scan(
       inMap = isMap ? at : 0;
     }
     while (left === 0) {
-      if (depth-- > 0) {
+      if (depth > 0) {
+        depth--;
         left = outer[2 * depth]!;
         inMap = outer[2 * depth + 1]!;
       } else if (at > limit) throw malformed(overrun);

@@ -58,7 +58,8 @@ class ShapeComparison {
 
   compare(sent: Shape, taken: Shape, path: string, isWhole = false): Mismatch[] {
     if (this.#isSame(sent, taken, isWhole) || this.#open.some(([a, b]) => a === sent && b === taken)) return [];
-    if (++this.#steps > MAX_STEPS) return [unknown(path, 'the schemas have too many combinations to compare')];
+    this.#steps++;
+    if (this.#steps > MAX_STEPS) return [unknown(path, 'the schemas have too many combinations to compare')];
     this.#open.push([sent, taken]);
     const [mine, theirs] = [branchesOf(sent, this.#side), branchesOf(taken, this.#side)];
     const found = mine.flatMap((branch, index) => this.#cover(branch, mine.slice(0, index), theirs, path));

@@ -105,7 +105,8 @@ function walk<Part>(root: unknown, reader: (part: Part, read: (inner: Part) => S
   const read = (part: Part): Shape => {
     const earlier = open.get(part);
     if (earlier) return { type: 'again', name: (earlier.name ??= `T${++names}`) };
-    if (open.size >= MAX_SCHEMA_DEPTH || ++parts > MAX_SCHEMA_PARTS) throw new TooLarge();
+    parts++;
+    if (open.size >= MAX_SCHEMA_DEPTH || parts > MAX_SCHEMA_PARTS) throw new TooLarge();
     const entry: { name?: string } = {};
     open.set(part, entry);
     const shape = reader(part, read);

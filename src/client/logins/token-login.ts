@@ -69,7 +69,7 @@ class UserLoginSource implements LoginSource {
       // again.
       renewing.retire();
       const [earliest, ...later] = await this.#nextTokens();
-      // A forged or revoked token must not keep its calls going on another's, so the server judges each.
+      // The server judges every token, so that the calls of a forged or revoked token cannot go on under another.
       for (const { token, borrower } of later) {
         if (token !== earliest!.token)
           (await this.table.obtain(new UserLoginSource(this.table, borrower, token))).use(-1);

@@ -27,8 +27,8 @@ export function firstTurn(): number {
 }
 
 /**
- * Stands for whom a call is made as. A user's own arguments can make calls slow or fail, so what only one user has seen
- * of a replica steers only that user's calls.
+ * Identifies the user who makes a call. A user's own arguments can make calls slow or fail, so what only one user has
+ * seen of a replica steers only that user's calls.
  */
 export type User = symbol;
 

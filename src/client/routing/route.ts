@@ -152,7 +152,8 @@ export function routeOf({ cache, terms }: StubState, method: string, scope: Ambi
   const key = scope?.key ?? '';
   const known = byScope.get(key)?.get(method);
   if (known) return known;
-  if (++routes.size > MAX_ROUTES) {
+  routes.size++;
+  if (routes.size > MAX_ROUTES) {
     byScope.clear();
     routes.size = 1;
   }

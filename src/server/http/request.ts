@@ -100,7 +100,7 @@ function metadataOf(headers: IncomingHttpHeaders, traceHeaders: TraceHeaders | u
 export function idempotencyKeyOf({ headersDistinct }: IncomingMessage): { key: string } | undefined {
   const [text, another] = headersDistinct['idempotency-key'] ?? [];
   if (text === undefined) return undefined;
-  // Joined, they would make a third key, under which a request that is sent again would run again.
+  // Two keys joined together would make a third key, under which a request that is sent again would run again.
   if (another !== undefined) throw badRequest('malformed-message', 'a request may have only one Idempotency-Key');
   const quoted = /^"((?:[^"\\]|\\["\\])*)"$/.exec(text)?.[1];
   const key = quoted?.replace(/\\(.)/g, '$1') ?? text;

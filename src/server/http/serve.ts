@@ -82,7 +82,8 @@ export async function serve(
 function takeTurn(connection: HttpConnection, reply: Reply): void {
   if (connection.reply?.ended === false || connection.hasGivenLastAnswer) {
     connection.retiring = true;
-    if (++connection.pipelined > MAX_PIPELINED) connection.socket.destroy();
+    connection.pipelined++;
+    if (connection.pipelined > MAX_PIPELINED) connection.socket.destroy();
     throw badRequest('pipelined', 'requests cannot be pipelined; wait for each answer, or open another connection');
   }
   connection.reply = reply;
@@ -95,7 +96,8 @@ async function counted(verifying: PromiseLike<Login>, connection: HttpConnection
     return login;
   } catch (error) {
     const { maxFailedLogins } = connection.services.runtime.limits;
-    if (isStranger && ++connection.failedLogins >= maxFailedLogins) connection.retiring = true;
+    if (isStranger) connection.failedLogins++;
+    if (isStranger && connection.failedLogins >= maxFailedLogins) connection.retiring = true;
     throw error;
   }
 }

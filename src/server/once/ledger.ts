@@ -49,7 +49,7 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     this.#wasChosen = store !== undefined;
   }
 
-  /** For the head of a WELCOME. If the store has no time to give, a wrong one only makes the client connect anew. */
+  /** The offer in a WELCOME. If the store cannot give its time, the wrong time only makes the client reconnect. */
   offer(): { once: OnceOffer } {
     return { once: { store: this.store.id, time: this.#now() ?? 0 } };
   }

@@ -43,7 +43,8 @@ export class Receipts {
 
   /** Asks about a batch that is slow to fill. The records of a client that stays silent are left to expire. */
   tick(): void {
-    if (this.outbox.closed || (this.#asked && ++this.#silentTicks > MAX_SILENT_TICKS)) {
+    if (this.#asked) this.#silentTicks++;
+    if (this.outbox.closed || (this.#asked && this.#silentTicks > MAX_SILENT_TICKS)) {
       this.#waiting = [];
       this.#asked = undefined;
     }

@@ -273,6 +273,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     deadlines.remove(ticket);
     this.observer?.left((end === 'started' ? ticket.startedAt : clock.elapsed()) - ticket.arrivedAt, end);
     const { object } = ticket.call.method;
-    if (--object.waitingCalls === 0) object.onNoneWaiting?.();
+    object.waitingCalls--;
+    if (object.waitingCalls === 0) object.onNoneWaiting?.();
   }
 }

@@ -46,7 +46,8 @@ export class PlainCopy {
       this.leaves.push([holder, key]);
     } else if (value === undefined) this.leaves.push([holder, key]);
     else if (typeof value !== 'boolean') this.isPlain = false;
-    if (--this.#room < 0) this.isPlain = false;
+    this.#room--;
+    if (this.#room < 0) this.isPlain = false;
   }
 
   #copy(holder: Holder, key: string | number, value: object, depth: number): unknown {

@@ -66,7 +66,8 @@ export class NotationReader {
     if (typeof json === 'number' && !Number.isFinite(json)) throw unreadable('a number is too large for JavaScript');
     if (typeof json !== 'object' || json === null) return json;
     const { maxDepth } = this.settings.limits;
-    if (this.#depth++ > maxDepth) throw unreadable(`a value nests more than ${maxDepth} deep`);
+    if (this.#depth > maxDepth) throw unreadable(`a value nests more than ${maxDepth} deep`);
+    this.#depth++;
     const value = Array.isArray(json) ? this.list(json) : this.#object(json as Record<string, unknown>);
     this.#depth--;
     return value;

@@ -55,7 +55,8 @@ export function weighJson(bytes: Buffer, maxDepth: number): JsonExtent {
       // Long keys are hashed by their length, so each may be compared with all the long keys before it.
       if (stringLength > MAX_HASHED_LENGTH) weight += longKeys++ * stringLength;
     } else if ((byte | FOLD) === OPEN) {
-      if (++depth > maxDepth) throw overLimit('maxDepth', maxDepth, 'a value is nested too deeply');
+      depth++;
+      if (depth > maxDepth) throw overLimit('maxDepth', maxDepth, 'a value is nested too deeply');
       weight += VALUE_WEIGHT + CONTAINER_WEIGHT;
     } else if ((byte | FOLD) === CLOSE) depth = Math.max(depth - 1, 0);
     else if (isDigit(byte)) at = endOfNumber(bytes, at) - 1;

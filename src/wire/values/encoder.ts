@@ -173,7 +173,11 @@ export class Encoder {
   #plainObject(record: Record<string, unknown>, depth: number): void {
     const keys = Object.keys(record);
     this.#noteSymbolKey(record, depth);
-    const isRecord = HAS_RECORDS && this.usesRecords && (this.records ??= new RecordList()).open(keys, this.writer);
+    let isRecord = false;
+    if (HAS_RECORDS && this.usesRecords) {
+      this.records ??= new RecordList();
+      isRecord = this.records.open(keys, this.writer);
+    }
     if (!isRecord && !keys.every(isOrdinaryKey)) return this.#entries('object', Object.entries(record), depth + 1);
     if (!isRecord) this.writer.map(keys.length);
     let index = 0;

@@ -108,7 +108,8 @@ export class ErrorBuilder {
 
   #count(isOutermost: boolean): void {
     if (isOutermost) this.#outermost++;
-    if (this.#outermost <= MAX_ERRORS && ++this.#all <= MAX_ERRORS * (1 + MAX_NESTING)) return;
+    if (this.#outermost <= MAX_ERRORS) this.#all++;
+    if (this.#outermost <= MAX_ERRORS && this.#all <= MAX_ERRORS * (1 + MAX_NESTING)) return;
     throw new RemoteError('LIMIT_EXCEEDED', `one message may hold at most ${MAX_ERRORS} errors`, {
       reason: 'too-many-errors',
     });
