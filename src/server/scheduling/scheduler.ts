@@ -26,7 +26,7 @@ const REPORT_INTERVAL_MS = 10_000;
 export interface QueueStats {
   /** The calls that wait to begin, which `calls` includes. Absent while none waits. */
   queuedCalls?: number;
-  /** How long the oldest of them has waited. Absent while none waits. */
+  /** How long the oldest waiting call has waited. Absent while none waits. */
   longestWaitMs?: number;
   /** The calls turned away as `overloaded` since the server began. Absent until the first. */
   shedCalls?: number;
@@ -52,7 +52,7 @@ class Line extends FairQueue<Ticket> {
 
 /**
  * Decides when the admitted calls of a server begin, whatever carried them. A call that cannot begin at once waits for
- * its turn. If its method is full by then, it steps aside into that limit's line, and returns with a slot.
+ * its turn. If a `concurrency` limit is full by then, the call moves to that limit's line, and comes back with a slot.
  */
 export class Scheduler implements CallScheduler, TicketOffice {
   readonly budget: TurnBudget;
@@ -60,7 +60,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
   readonly #slotLines = new WeakMap<Concurrency, Line>();
   /** The calls whose peer has yet to read its earlier answers. */
   readonly #stalled = new Map<CallSource, Set<Ticket>>();
-  /** In the order of their arrival. */
+  /** The waiting tickets, in the order of their arrival. */
   readonly #waiting = new Set<Ticket>();
   readonly #durations = new WeakMap<ExportedMethod, Durations>();
   readonly #room: WaitingRoom;
@@ -139,7 +139,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     this.#shedCalls++;
     this.#withdraw(ticket, 'shed');
     call.turnAway(why);
-    // An event for each would flood the log and the audit just when the server has no time for them.
+    // An event for each call would flood the log and the audit just when the server has no time for them.
     if (now - this.#reportedAt < REPORT_INTERVAL_MS) return;
     this.#reportedAt = now;
     call.gate.refused(why, call.login, call.method.object.name, call.method.name, call.metadata);
@@ -161,7 +161,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     this.#release(method.limits);
   }
 
-  /** The ticket's turn has come. */
+  /** Starts the call whose turn has come, unless the call is too late or lacks a slot. */
   #advance(ticket: Ticket): void {
     if (this.#isTooLate(ticket, this.#due)) return this.expired(ticket);
     if (ticket.source.backpressure?.congested || this.#stalled.has(ticket.source)) return this.#awaitReader(ticket);
@@ -226,7 +226,7 @@ export class Scheduler implements CallScheduler, TicketOffice {
     return undefined;
   }
 
-  /** A slot goes straight to a call that waits for it, so that no new arrival can take it first. */
+  /** A freed slot goes straight to a waiting call, so that no new arrival can take the slot first. */
   #release(limits: readonly Concurrency[]): void {
     for (const limit of limits) {
       const line = this.#slotLines.get(limit);
