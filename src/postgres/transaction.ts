@@ -66,7 +66,9 @@ export class BorrowedClient {
     await this.orClose((client) => client.query('SAVEPOINT securecall_method'));
     this.#lent = true;
     // A method that is cut short may never return, as when it waits for a second connection of a pool that is full.
-    signal.addEventListener('abort', () => this.#lent && this.rollBack().catch(ignore));
+    signal.addEventListener('abort', () => {
+      if (this.#lent) this.rollBack().catch(ignore);
+    });
     const { client } = this;
     const query = (...args: Parameters<PoolClient['query']>): unknown => {
       if (this.#lent) return client.query(...args);
