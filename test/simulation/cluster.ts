@@ -28,7 +28,7 @@ export class Cluster {
     this.#options = {
       ...(random.chance(0.2) && { maxConnectionAgeMs: random.between(500, 4000) }),
       ...(random.chance(0.2) && { idleTimeoutMs: random.between(300, 3000) }),
-      auditCalls: calm || random.chance(0.5),
+      auditCalls: calm || theme.name === 'queue' || random.chance(0.5),
       limits: {
         ...(!calm && random.chance(0.15) && { maxCalls: random.between(2, 6) }),
         ...(!calm && random.chance(theme.name === 'queue' ? 0.4 : 0.1) && { maxQueueMs: random.between(5, 200) }),

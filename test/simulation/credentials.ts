@@ -35,8 +35,10 @@ export const CRLS: readonly (readonly Holder[])[] = [[], ['alice'], ['bob', 'sho
 /** The bank's rules in each version of its policy, and whom they keep out. */
 export const POLICIES: readonly { rules: object; refuses(names: readonly string[]): boolean }[] = [
   { rules: {}, refuses: () => false },
-  { rules: { deny: [spiffeId('alice')] }, refuses: (names) => names.includes(spiffeId('alice')) },
-  { rules: { deny: [issuer.principal('carol')] }, refuses: (names) => names.includes(issuer.principal('carol')) },
+  ...[spiffeId('alice'), spiffeId('bob'), issuer.principal('carol')].map((name) => ({
+    rules: { deny: [name] },
+    refuses: (names: readonly string[]) => names.includes(name),
+  })),
   { rules: { actors: [] }, refuses: (names) => names.includes(spiffeId('gateway')) },
   {
     rules: { require: [{ ClientMinPrincipalType: ['x500'] }] },

@@ -162,11 +162,8 @@ export class Faults {
   }
 
   revokePrincipal(): void {
-    const { random, history } = this.world;
-    const anyone = [spiffeId('gateway'), ...this.callers.flatMap((each) => each.principals)];
-    const waiting = history.calls.filter(({ ending }) => !ending).map((call) => call.principal);
-    const principal = random.pick(waiting.length > 0 && random.chance(0.7) ? waiting : anyone);
-    history.troubled.add(principal);
+    const principal = this.#someVictim();
+    this.world.history.troubled.add(principal);
     this.#toServers(`revokes ${principal}, or lifts that`, (process) => {
       if (process.revoked.has(principal)) return this.#lift(process, principal);
       process.revoked.add(principal);
@@ -192,14 +189,28 @@ export class Faults {
   }
 
   changePolicy(): void {
-    const version = this.world.random.between(0, POLICIES.length - 1);
-    const { rules, refuses } = POLICIES[version]!;
-    for (const name of [spiffeId('gateway'), ...this.callers.flatMap((each) => each.principals)]) {
+    const { random } = this.world;
+    const victim = this.#someVictim();
+    const against = POLICIES.filter(({ refuses }) => refuses([victim]));
+    const chosen = random.pick(against.length > 0 && random.chance(0.7) ? against : POLICIES);
+    const { rules, refuses } = chosen;
+    for (const name of this.#everyone()) {
       if (refuses([name])) this.world.history.troubled.add(name);
     }
     this.#toServers(`has the policy ${JSON.stringify(rules)}`, ({ role, policy }) => {
-      if (role === 'bank') policy.change(version);
+      if (role === 'bank') policy.change(POLICIES.indexOf(chosen));
     });
+  }
+
+  #everyone(): string[] {
+    return [spiffeId('gateway'), ...this.callers.flatMap((each) => each.principals)];
+  }
+
+  /** Most often a caller with a call under way. */
+  #someVictim(): string {
+    const { random, history } = this.world;
+    const calling = history.calls.filter(({ ending }) => !ending).map(({ principal }) => principal);
+    return random.pick(calling.length > 0 && random.chance(0.8) ? calling : this.#everyone());
   }
 
   #lift({ server, revoked }: ServerProcess, principal: string): void {

@@ -155,13 +155,16 @@ export class ServerProcess {
     history.countIf('connection shared', callers.size > 1);
   }
 
-  #audit({ decision, code, reason, metadata, principals, actors }: AuditEvent): void {
+  #audit({ decision, code, reason, metadata, principals, actors, via }: AuditEvent): void {
     const { history } = this.world;
     // Behind the gateway, the request's id is that of the call which the gateway serves.
     const call = metadata && actors.length === 0 ? history.calls[Number(metadata.request)] : undefined;
     const [name = call?.principal] = ownNames(principals);
     const isOwn = !call || name === call.principal || name === call.fallback;
     history.check(isOwn, 'own identity', `the audit has call ${call?.id} as a call by ${name}`);
+    // A contract's check asks admission once more, so a call that is let in wrongly may still not run.
+    const barred = call && decision === 'allowed' && this.#barred(principals, via?.[0] && call.via);
+    history.check(!barred, 'no access after it ends', `call ${call?.id} was admitted although ${barred}`);
     if (decision === 'allowed' && !this.auditFails) return;
     if (call)
       call.refusal = {
@@ -194,6 +197,11 @@ export class ServerProcess {
       const shown = this.#shownSince(principal, onBehalfOf !== undefined, caller.claims.jti);
       if (!shown.some(holds)) return 'its token or grant had expired or been revoked';
     }
+    return this.#barred(names, via);
+  }
+
+  /** Why a caller with these principals and actors is kept out now, whatever its credential. */
+  #barred(names: readonly string[], via: string | undefined): string | undefined {
     const carriers = via ? [...names, via] : names;
     if (carriers.some((name) => this.revoked.has(name))) return 'it had been revoked';
     if (CRLS[this.trust.version]!.some((holder) => carriers.includes(spiffeId(holder)))) return 'a CRL listed it';

@@ -10,7 +10,8 @@ export const FAULTS = [
   ...(['freeze', 'kill', 'deploy', 'outage', 'notReady', 'slowDown', 'failAudit'] as const),
   ...(['dnsOutage', 'issuerOutage', 'sickDatabase'] as const),
 ];
-const CALLERS = ['alice', 'bob', 'carol', 'curl', 'shop', 'kiosk'] as const;
+const CLIENTS = ['alice', 'bob', 'carol', 'shop', 'kiosk'] as const;
+const CALLERS = [...CLIENTS, 'curl'] as const;
 
 export type Fault = (typeof FAULTS)[number];
 export type CallerName = (typeof CALLERS)[number];
@@ -28,14 +29,15 @@ const anything = { callers: CALLERS, methods: METHODS, faults: FAULTS };
 const load = { callers: ['alice', 'bob', 'carol'], methods: ['pay'], faults: [] } as const;
 
 const THEMES = [
-  { ...anything, name: 'anything', weight: 13 },
+  { ...anything, name: 'anything', weight: 11 },
   {
     ...anything,
     name: 'once',
-    weight: 10,
+    weight: 8,
     methods: ONCE_METHODS,
     faults: ['cut', 'halfOpen', 'loseOneWay', 'delay', 'strand', 'freeze', 'kill', 'deploy', 'sickDatabase', 'rotate'],
   },
+  { name: 'late sendings', weight: 4, callers: CLIENTS, methods: ONCE_METHODS, faults: ['strand'] },
   { ...anything, name: 'store', weight: 4, methods: ONCE_METHODS, faults: ['sickDatabase'] },
   {
     name: 'users',
@@ -44,7 +46,13 @@ const THEMES = [
     methods: ['pay', 'withdraw', 'events', 'transfer', 'relay'],
     faults: [...ACCESS_FAULTS, 'cut', 'deploy', 'issuerOutage'],
   },
-  { ...anything, name: 'queue', weight: 5, methods: ['query'], faults: [...ACCESS_FAULTS, 'freeze', 'deploy'] },
+  {
+    ...anything,
+    name: 'queue',
+    weight: 5,
+    methods: ['query'],
+    faults: ['revokePrincipal', 'revokeToken', 'changePolicy', 'freeze'],
+  },
   {
     name: 'streams',
     weight: 5,

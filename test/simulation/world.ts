@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Logger } from 'securecall';
+import { ONCE_METHODS } from './application/contracts.js';
 import { History } from './history.js';
 import { Host, Loop } from './machine/loop.js';
 import { Network } from './machine/network.js';
@@ -45,11 +46,11 @@ export class World {
     const { name, methods, faults } = (this.theme = themeOf(seed));
     const isLoad = faults.length === 0;
     this.methods = random.some(methods);
-    this.calm = isLoad || (!['queue', 'store'].includes(name) && random.chance(0.1));
+    this.calm = isLoad || (!['queue', 'store', 'late sendings'].includes(name) && random.chance(0.1));
     this.faulty = !this.calm;
     this.mixed = !isLoad && random.chance(0.15);
     this.sharesDatabase = name === 'store' || random.chance(0.6);
-    this.longestFaultMs = ['once', 'store'].includes(name) && random.chance(0.5) ? 20_000 : 5000;
+    this.longestFaultMs = methods === ONCE_METHODS && random.chance(0.5) ? 20_000 : 5000;
     this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));
   }
 
