@@ -199,7 +199,7 @@ describe('what one user alone meets at a replica', () => {
     const [bob, carol] = [await user(stub, 'bob'), await user(stub, 'carol')];
     replicas[0].fault = 'authorize';
     for (let round = 0; round < 30; round++) {
-      for (const _ of [1, 2, 3]) expect(await settled(bob.work('breaks authorize'))).toBe('UNAVAILABLE');
+      for (let nth = 0; nth < 3; nth++) expect(await settled(bob.work('breaks authorize'))).toBe('UNAVAILABLE');
       expect(await carol.work()).toMatch(/^[bc]$/);
     }
   });

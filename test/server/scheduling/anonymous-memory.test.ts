@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { rawClient } from '../../support/raw-peer.js';
 import { issuer } from '../../support/world.js';
 import { problem } from '../http/caller.js';
-import { busyServer, range } from './busy.js';
+import { busyServer } from './busy.js';
 
 const KIB = 1024;
 const openToAll = (limits) =>
@@ -61,11 +61,11 @@ describe('connections without a credential', () => {
   it('are charged for their arguments and their unread answers', async () => {
     const { server, ref, audited, connectAs } = await openToAll({ maxAnonymousBytes: 1000 * KIB });
     const holder = await connectAs(undefined);
-    for (const _ of range(4)) holder.one('hold', ['x'.repeat(300 * KIB)]);
+    for (let nth = 0; nth < 4; nth++) holder.one('hold', ['x'.repeat(300 * KIB)]);
     await holder.closed;
     const reader = await rawClient(server);
     reader.ws.pause();
-    for (const _ of range(8)) reader.sendFrame(reader.callMessage(ref, 'big', [3000 * KIB]).bytes);
+    for (let nth = 0; nth < 8; nth++) reader.sendFrame(reader.callMessage(ref, 'big', [3000 * KIB]).bytes);
     await expect
       .poll(() => audited.map(({ reason }) => reason))
       .toEqual(['max-anonymous-bytes', 'max-anonymous-bytes']);

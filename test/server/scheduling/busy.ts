@@ -65,7 +65,7 @@ export async function busyServer({ exported = {}, methods = {}, ...options } = {
     /** Resolves when this many calls wait, and each has had the turn in which it finds its method full. */
     async queued(count) {
       await expect.poll(() => server.stats().queuedCalls ?? 0, { interval: 1 }).toBe(count);
-      for (const _ of range(2)) await nextTurn();
+      for (let nth = 0; nth < 2; nth++) await nextTurn();
     },
     begun: (count) => expect.poll(() => ran.length, { interval: 1 }).toBe(count),
   };

@@ -176,8 +176,8 @@ describe('a call that waits', () => {
   });
 
   it('is admitted again when it leaves the queue, and only then audited as allowed', async () => {
-    let barred;
-    const allow = ({ principals }) => !principals.includes(barred);
+    const barred = new Set();
+    const allow = ({ principals }) => !principals.some((name) => barred.has(name));
     const { ran, audited, connectAs, httpAs, finish, queued } = await busyServer({
       exported: { ...oneAtATime.exported, allow },
       auditCalls: true,
@@ -185,7 +185,7 @@ describe('a call that waits', () => {
     (await connectAs('alice')).one('hold', ['a']);
     const answers = [(await connectAs('bob')).one('hold', ['b']), (await httpAs('bob'))('S/hold', ['c'])];
     await queued(2);
-    barred = id('bob');
+    barred.add(id('bob'));
     finish('a');
     expect(await Promise.all(answers)).toMatchObject([
       { error: { reason: 'not-allowed', outcome: 'not-run' } },

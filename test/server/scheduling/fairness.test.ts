@@ -28,9 +28,9 @@ const asUser = async (peer, name) => ({ login: (await peer.login({ token: await 
 describe('a caller gets no larger share', () => {
   it('with more connections, of either kind', async () => {
     const order = await orderOf(9, async ({ connectAs, httpAs, queued }) => {
-      for (const _ of range(2)) await send(await connectAs('mallory'), 'm', 2);
+      for (let nth = 0; nth < 2; nth++) await send(await connectAs('mallory'), 'm', 2);
       const post = await httpAs('mallory');
-      for (const _ of range(2)) post('S/work', ['m']).catch(() => undefined);
+      for (let nth = 0; nth < 2; nth++) post('S/work', ['m']).catch(() => undefined);
       await queued(6);
       await send(await connectAs('bob'), 'b', 3);
     });
@@ -59,7 +59,7 @@ describe('a caller gets no larger share', () => {
   it('than another user of the same gateway, however often it logs in', async () => {
     const order = await orderOf(8, async ({ connectAs }) => {
       const gateway = await connectAs('gateway');
-      for (const _ of range(3)) await send(gateway, 'm', 2, await asUser(gateway, 'mallory'));
+      for (let nth = 0; nth < 3; nth++) await send(gateway, 'm', 2, await asUser(gateway, 'mallory'));
       await send(gateway, 'b', 2, await asUser(gateway, 'bob'));
     });
     expect(order).toBe('mbmbmmmm');
@@ -72,7 +72,7 @@ describe('the calls of one caller that wait for a slot', () => {
   /** Sends 30 calls, one turn after another, to a method that is full. Gives the errors of those that cannot wait. */
   async function flood(peer, options) {
     const errors = [];
-    for (const _ of range(30)) {
+    for (let nth = 0; nth < 30; nth++) {
       void peer.one('hold', ['m', LARGE], options).then(({ error }) => error && errors.push(error));
       await peer.settled();
       await peer.settled();
@@ -119,7 +119,7 @@ describe('a long batch', () => {
     const [alice, bob] = [await connectAs('alice'), await connectAs('bob')];
     const answers = bob.batch(batchOf(600, method, 2));
     const waits = [];
-    for (const _ of range(5)) {
+    for (let nth = 0; nth < 5; nth++) {
       const before = ran.length;
       await alice.one('work', ['alice']);
       waits.push(ran.lastIndexOf('alice') - before);

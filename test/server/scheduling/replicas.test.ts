@@ -16,7 +16,7 @@ async function callReplicas(overloaded) {
   const stub = (await startClient('alice', { clock: fakeClock() })).service(urls, 'S');
   const ends = [];
   for (const round of range(20)) {
-    for (const _ of range(6))
+    for (let nth = 0; nth < 6; nth++)
       void stub
         .work('alice')
         .then(
