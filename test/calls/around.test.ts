@@ -167,6 +167,22 @@ describe('around', () => {
     expect([await all(first), [...endings], await all(second), endings]).toEqual([[1], [], [2], ['commit']]);
   });
 
+  it('does not run the method for a caller who was revoked while it waited', async () => {
+    let runs = 0;
+    const around = (call, run) => (server.revoke({ principal: call.caller.principals[0] }), run());
+    const { stub, server } = await connect({ work: () => ++runs }, { exported: { around } });
+    expect([(await failureOf(stub.work())).outcome, runs]).toEqual(['not-run', 0]);
+  });
+
+  it('keeps each call its own when it runs several together, on a server without interceptors', async () => {
+    const batch = [];
+    const around = (_, run) =>
+      new Promise((resolve) => batch.push(() => resolve(run())) === 2 && batch.forEach((each) => each()));
+    const name = () => currentCall().method;
+    const { stub } = await connect({ first: name, second: name }, { exported: { around } });
+    expect(await Promise.all([stub.first(), stub.second()])).toEqual(['first', 'second']);
+  });
+
   it('must be a function', async () => {
     await expect(connect({ work() {} }, { exported: { around: true } })).rejects.toThrow(/around must be/);
   });
