@@ -1,4 +1,4 @@
-// What goes wrong. Each seed uses only some of its theme's kinds.
+// What goes wrong. Each seed uses only some of its theme's kinds. A kind that is listed twice strikes twice as often.
 import type { Caller } from './application/caller.js';
 import type { Cluster } from './cluster.js';
 import { CRLS, principalOf, POLICIES, spiffeId } from './credentials.js';
@@ -85,7 +85,7 @@ export class Faults {
         dialled.beforeSend = undefined;
         // Only a frozen server keeps a silent connection for longer than a record lasts.
         const server = random.chance(0.4) ? dialled.peer?.host : undefined;
-        const until = server ? loop.time + random.between(1, longestFaultMs) : this.#someTime();
+        const until = server && random.chance(0.5) ? loop.time + longestFaultMs : this.#someTime();
         if (server) server.frozenUntil = Math.max(server.frozenUntil, until);
         else dialled.heldUntil = Math.max(dialled.heldUntil, until);
         loop.note(`its call is stranded until ${until} in ${server?.name ?? 'the network'}`);
@@ -112,6 +112,13 @@ export class Faults {
   sickDatabase(): void {
     const { database } = this.cluster;
     if (database) this.world.loop.note(`the database is sick until ${(database.sickUntil = this.#someTime())}`);
+  }
+
+  advanceStoreClock(): void {
+    const { database } = this.cluster;
+    if (!database) return;
+    database.aheadMs += this.world.random.between(1, 15_000);
+    this.world.loop.note(`the clock of the database is ${database.aheadMs} ms ahead`);
   }
 
   freeze(): void {

@@ -3,6 +3,7 @@ import type { Caller } from './application/caller.js';
 import type { Cluster } from './cluster.js';
 import type { Call, Script } from './history.js';
 import type { ServerProcess } from './server-process.js';
+import { roundOf } from './themes.js';
 import type { World } from './world.js';
 
 const COMPUTE_MS = 10;
@@ -47,7 +48,7 @@ const STEERING_MS = 2000;
 export async function sickReplica(world: World, cluster: Cluster, caller: Caller): Promise<void> {
   const { random, loop, history } = world;
   const replicas = cluster.living().filter(({ role }) => role === 'bank');
-  const sickness = random.pick(SICKNESSES);
+  const sickness = SICKNESSES[roundOf(world.seed) % SICKNESSES.length]!;
   const sick = sickness === 'all refusing' ? replicas : [random.pick(replicas)];
   const shareOf = ({ host }: ServerProcess, calls: readonly Call[]) =>
     calls.filter(({ runs, ending }) => runs[0]?.host === host || !('receipt' in ending!)).length / calls.length;
@@ -73,12 +74,17 @@ export async function sickReplica(world: World, cluster: Cluster, caller: Caller
     const clumsy = { method: 'pay', ...random.pick([{ timeoutMs: 3 }, { timeoutMs: 500, throws: true }]), workMs: 5 };
     caller.host.at(loop.time + ms, () => void caller.call({ ...clumsy, mayFail: true }));
   }
-  const mayFail = sickness === 'hung' || sickness === 'all refusing';
+  // A call that has to connect first has too little time left for the slow replica.
+  const mayFail = ['slow', 'hung', 'all refusing'].includes(sickness);
   const early = await steadyCalls(STEERING_MS, { mayFail });
   const late = (await steadyCalls(SICK_MS - STEERING_MS, { mayFail })).filter(({ timeoutMs }) => timeoutMs > 3);
   for (const process of sick) setSick(process, false);
   await loop.runFor(10_000);
 
+  for (const { id, runs, ending } of sickness === 'slow' ? [...early, ...late] : []) {
+    const isExcused = 'receipt' in ending! || runs[0]?.host === sick[0]!.host;
+    history.check(isExcused, 'steering', `call ${id} failed without having gone to the slow replica`);
+  }
   if (sickness === 'all refusing') {
     const [made, got] = [early.length + late.length, replicas.reduce((sum, each) => sum + each.auditFailures, 0)];
     history.check(got <= 1.5 * made, 'no retry storm', `${made} calls were sent ${got} times`);

@@ -8,7 +8,7 @@ export const FAULTS = [
   ...NETWORK_FAULTS,
   ...ACCESS_FAULTS,
   ...(['freeze', 'kill', 'deploy', 'outage', 'notReady', 'slowDown', 'failAudit'] as const),
-  ...(['dnsOutage', 'issuerOutage', 'sickDatabase'] as const),
+  ...(['dnsOutage', 'issuerOutage', 'sickDatabase', 'advanceStoreClock'] as const),
 ];
 const CLIENTS = ['alice', 'bob', 'carol', 'shop', 'kiosk'] as const;
 const CALLERS = [...CLIENTS, 'curl'] as const;
@@ -37,7 +37,13 @@ const THEMES = [
     methods: ONCE_METHODS,
     faults: ['cut', 'halfOpen', 'loseOneWay', 'delay', 'strand', 'freeze', 'kill', 'deploy', 'sickDatabase', 'rotate'],
   },
-  { name: 'late sendings', weight: 4, callers: CLIENTS, methods: ONCE_METHODS, faults: ['strand'] },
+  {
+    name: 'late sendings',
+    weight: 4,
+    callers: CLIENTS,
+    methods: ONCE_METHODS,
+    faults: ['strand', 'strand', 'strand', 'advanceStoreClock'],
+  },
   { ...anything, name: 'store', weight: 4, methods: ONCE_METHODS, faults: ['sickDatabase'] },
   {
     name: 'users',
@@ -80,3 +86,6 @@ const CYCLE = Array.from({ length: THEMES[0].weight }).flatMap((_, round) =>
 );
 
 export const themeOf = (seed: number): Theme & { name: ThemeName } => CYCLE[seed % CYCLE.length]!;
+
+/** How many times the themes have come round. A rare theme takes its variants in turn by this, so that none is left out. */
+export const roundOf = (seed: number) => Math.floor(seed / CYCLE.length);

@@ -50,7 +50,7 @@ export class World {
     this.faulty = !this.calm;
     this.mixed = !isLoad && random.chance(0.15);
     this.sharesDatabase = name === 'store' || random.chance(0.6);
-    this.longestFaultMs = methods === ONCE_METHODS && random.chance(0.5) ? 20_000 : 5000;
+    this.longestFaultMs = methods === ONCE_METHODS && random.chance(0.7) ? 20_000 : 5000;
     this.network = new Network(this.loop, new Random(seed, 'network'), this.random.pick([1, 5, 25]));
   }
 

@@ -35,6 +35,8 @@ interface Row {
 export class Database {
   /** Until then, a step may fail before or after it takes effect, or be held up until then. */
   sickUntil = 0;
+  /** How far its clock has jumped, which expires records while their calls can still be repeated. */
+  aheadMs = 0;
   readonly #rows = new Map<string, Row>();
   readonly #transactions = new WeakMap<CurrentCall, Row>();
   readonly #random: Random;
@@ -53,7 +55,7 @@ export class Database {
     return {
       id: 'database',
       now: () => {
-        if (host.time >= this.sickUntil || !this.#random.chance(0.05)) return host.time;
+        if (host.time >= this.sickUntil || !this.#random.chance(0.05)) return host.time + this.aheadMs;
         this.world.history.count('now fails');
         throw new Error('the database has told no time');
       },
@@ -100,7 +102,7 @@ export class Database {
   #findOrInsert(row: Row): OnceFinding | undefined {
     const { history } = this.world;
     const { id, until, isChosenKey } = row.claim;
-    const now = row.holder.time;
+    const now = row.holder.time + this.aheadMs;
     const found = this.#rows.get(id);
     const isRunning = found && !found.answer && !found.isLost && found.holder.alive;
     const isRolledBack = found && !found.answer && !isRunning && found.inTransaction;
