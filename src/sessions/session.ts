@@ -76,7 +76,7 @@ export class Session implements ConnectionLink, Recipient {
     this.streams = marshaller.streams;
     this.incoming = new IncomingCalls(link, marshaller, end);
     this.outgoing = new OutgoingCalls(link, marshaller);
-    this.#inbox = new Inbox(channel, this);
+    this.#inbox = new Inbox(channel, this, runtime.clock);
     this.#heartbeat = new Heartbeat(channel, this.outbox, this.#inbox);
   }
 

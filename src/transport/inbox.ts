@@ -1,3 +1,4 @@
+import type { Clock } from '../support/clock.js';
 import { Message } from '../wire/message.js';
 import type { Channel } from './channel.js';
 
@@ -34,6 +35,7 @@ export class Inbox {
   constructor(
     private readonly channel: Channel,
     private readonly recipient: Recipient,
+    private readonly clock: Clock,
   ) {}
 
   /** Whether reading has stopped because this end is busy, so that the peer cannot be heard. */
@@ -63,11 +65,10 @@ export class Inbox {
   }
 
   #deliver(): void {
-    // This measures time on the processor, so it does not use the clock that tests hand in.
-    const startedAt = performance.now();
+    const startedAt = this.clock.elapsed();
     try {
       for (let frame = this.#frames[0], count = 1; frame; frame = this.#frames[0], count++) {
-        const spentMs = this.#spentMs + (count % MESSAGES_PER_READING === 0 ? performance.now() - startedAt : 0);
+        const spentMs = this.#spentMs + (count % MESSAGES_PER_READING === 0 ? this.clock.elapsed() - startedAt : 0);
         const hasHadTurn = this.#work > WORK_PER_TURN || spentMs > MS_PER_TURN;
         if (hasHadTurn || this.#isCongested() || this.recipient.backlogged) return this.#wait();
         const message = new Message(frame, this.#at);
@@ -83,7 +84,7 @@ export class Inbox {
     } catch (error) {
       this.recipient.broken(error);
     }
-    this.#spentMs += performance.now() - startedAt;
+    this.#spentMs += this.clock.elapsed() - startedAt;
     this.#whenEmpty?.();
   }
 
