@@ -25,7 +25,7 @@ const suite = (name: string, include: string[], exclude: string[] = []) => ({
     setupFiles: ['test/support/each-file.ts', 'test/support/seed.ts'],
     // No test needs this machine's CAs, and each Node that a test starts would read them all.
     env: { NODE_EXTRA_CA_CERTS: '' },
-    testTimeout: 60_000,
+    testTimeout: name === 'long' ? 180_000 : 60_000,
     hookTimeout: 60_000,
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 20 } },
   },

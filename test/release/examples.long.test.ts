@@ -35,8 +35,9 @@ describeEachRelease("on today's package, the release's examples", (release) => {
       cpSync(join(released, name), join(project, name), { recursive: true });
     write('package.json', '{ "type": "module" }');
     const { compilerOptions } = JSON.parse(readFileSync(join(released, 'tsconfig.json'), 'utf8'));
-    const include = ['examples', 'test/types'];
-    write('tsconfig.json', JSON.stringify({ compilerOptions: { ...compilerOptions, paths: undefined }, include }));
+    // The release's own test files have no annotations.
+    const files = { include: ['examples', 'test/types'], exclude: ['**/*.test.ts'] };
+    write('tsconfig.json', JSON.stringify({ compilerOptions: { ...compilerOptions, paths: undefined }, ...files }));
     // Two of them name the source of the command and of the browser build.
     write('src/cli/main.ts', "import '../../node_modules/securecall/dist/cli/main.js';");
     write('src/browser.ts', "export * from '../node_modules/securecall/dist/browser.js';");

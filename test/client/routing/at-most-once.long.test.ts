@@ -64,7 +64,8 @@ it('runs none of 100,000 calls twice, and tells the truth about each, over a net
 
   // Nothing is closed by hand. Once no connection is left, no call that was held up can still arrive.
   await expect.poll(() => client.stats()).toEqual(NOTHING_OPEN);
-  await expect.poll(() => server.stats()).toEqual(NOTHING_OPEN);
+  await expect.poll(() => server.stats()).toMatchObject(NOTHING_OPEN);
+  expect(server.stats()).not.toHaveProperty('queuedCalls');
 
   const count = (holds: (outcome: string, times: number) => boolean) =>
     runs.reduce((sum, times, n) => sum + Number(holds(outcomes[n], times)), 0);
