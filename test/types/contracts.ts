@@ -124,7 +124,7 @@ defineContract('Bad', { pay: { args: [String] } });
 
 // The parameters of `resume` take their types from the `stream` and `args` beside it.
 const Numbered = z.object({ seq: z.number() });
-const Feed = defineContract('Feed', {
+export const Feed = defineContract('Feed', {
   count: { result: z.number() },
   events: { args: [z.number(), z.string().optional()], stream: Numbered, resume: (last, args) => [last.seq, args[1]] },
 });
