@@ -1,6 +1,6 @@
 // What was asked, what ran and what came back, as seen by someone who sees every host.
 import type { Host, Loop } from './machine/loop.js';
-import type { Release } from './release.js';
+import type { Release } from './application/release.js';
 
 /** What a call is to do. The call carries only its id, and the method looks the rest up. */
 export interface Script {

@@ -5,7 +5,7 @@ import type { AuditEvent, Client, CurrentCall, Identity, Policy, Server, ServerO
 import { CRLS, principalOf, POLICIES, Reloadable, spiffeId } from './credentials.js';
 import type { Run } from './history.js';
 import { EPOCH, type Host } from './machine/loop.js';
-import type { Release } from './release.js';
+import type { Release } from './application/release.js';
 import { HEARTBEAT_MS, PORT, TURN_MS, type World } from './world.js';
 
 export class ServerProcess {

@@ -5,7 +5,7 @@ import { History } from './history.js';
 import { Host, Loop } from './machine/loop.js';
 import { Network } from './machine/network.js';
 import { Random } from './machine/random.js';
-import { current, previous, type Release } from './release.js';
+import { current, previous, type Release } from './application/release.js';
 import { themeOf, type Fault } from './themes.js';
 
 /** Short, so that a few simulated seconds hold many heartbeats, timeouts and redials. */

@@ -3,7 +3,7 @@
 import * as library from 'securecall';
 import { principalOf, spiffeId } from '../credentials.js';
 import type { Script } from '../history.js';
-import { current } from '../release.js';
+import { current } from './release.js';
 import { appContext, type World } from '../world.js';
 import type { Caller } from './caller.js';
 import { identityOf, run, type Guise } from './clients.js';

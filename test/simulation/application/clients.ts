@@ -2,7 +2,7 @@
 import type { ClientOptions } from 'securecall';
 import { principalOf, Reloadable, spiffeId, type Holder } from '../credentials.js';
 import type { Call, Script } from '../history.js';
-import type { Release } from '../release.js';
+import type { Release } from './release.js';
 import { CLIENT_TIMES, type World } from '../world.js';
 import type { Caller } from './caller.js';
 import { METHODS } from './contracts.js';

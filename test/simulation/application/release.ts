@@ -1,7 +1,7 @@
 import * as securecall from 'securecall';
-import { version } from '../support/release.js';
-import { defineContracts, type Contracts } from './application/contracts.js';
-import { loadCredentials, type Credentials, type Library } from './credentials.js';
+import { version } from '../../support/release.js';
+import { defineContracts, type Contracts } from './contracts.js';
+import { loadCredentials, type Credentials, type Library } from '../credentials.js';
 
 /** One version of the library, with what it has loaded and defined. */
 export interface Release {
