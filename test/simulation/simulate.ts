@@ -90,6 +90,8 @@ async function recoverAndClose(world: World, cluster: Cluster, callers: readonly
   const recoveredAt = loop.time;
   planProbes(world, callers);
   await loop.runFor(2000);
+  // A frame that is still arriving, such as a token's renewal, is held only for a moment.
+  if (cluster.living().some(({ server }) => server?.stats().bufferedBytes)) await loop.runFor(50);
   checkStats(world, cluster, callers, false);
 
   loop.note('the clients close');
