@@ -11,7 +11,8 @@ describe('calls whose ids end in the same bits', () => {
   async function running() {
     const [cancelled, finish] = [[], gate()];
     const hang = (id) => ((currentCall().signal.onabort = () => cancelled.push(id)), finish.opened.then(() => id));
-    const { server, ref } = await connect({ hang });
+    // With time standing still, no call has to wait for a later turn.
+    const { server, ref } = await connect({ hang }, { server: { clock: fakeClock() } });
     const peer = await rawClient(server, { identity: 'alice' });
     const start = (id) => peer.sendFrame(peer.callMessage(ref, 'hang', [id], { id }).bytes);
     IDS.forEach(start);

@@ -1,6 +1,7 @@
 import { byReference } from 'securecall';
 import { describe, expect, it } from 'vitest';
 import { follow, startLedger, stubOf } from '../credentials/grants/scene.js';
+import { fakeClock } from '../support/fake-clock.js';
 import { recordingLogger } from '../support/logs.js';
 import { id, mirror, startServer } from '../support/world.js';
 import { policyWith, verdict } from './files.js';
@@ -30,7 +31,11 @@ describe('a shadow policy', () => {
   it('leaves references, allow functions and the allowed event as they are without it', async () => {
     const { policy: shadowPolicy } = await policyWith({ ledger: { require: ['Delegation.YES'] } });
     let asked = 0;
-    const ledger = await startLedger({ server: { shadowPolicy }, exported: { allow: () => ++asked > 0 } });
+    // With time standing still, the call does not wait, and so is not admitted a second time.
+    const ledger = await startLedger({
+      server: { shadowPolicy, clock: fakeClock() },
+      exported: { allow: () => ++asked > 0 },
+    });
     await (await stubOf('alice', ledger)).whoami();
     expect(JSON.stringify(ledger.ref)).not.toContain('Delegation');
     expect([asked, decisions(ledger)]).toEqual([1, ['allowed', 'would-refuse requirement-unmet']]);

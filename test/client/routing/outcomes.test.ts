@@ -71,9 +71,12 @@ describe('a call whose connection is lost', () => {
 
   it('is not called not-run by a server that closes while running it', async () => {
     const server = await startServer();
-    const ref = server.exportObject({ pay: () => gate().opened }, { methods: { pay: { allow: 'anyone' } } });
+    const begun = gate();
+    const pay = () => (begun.open(), gate().opened);
+    const ref = server.exportObject({ pay }, { methods: { pay: { allow: 'anyone' } } });
     const peer = await rawClient(server);
     const answer = peer.call(ref, 'pay');
+    await begun.opened;
     peer.sendFrame(Uint8Array.of(1, 2, 3));
     expect((await answer).error).toMatchObject({ code: 'PROTOCOL_ERROR', outcome: 'unknown' });
   });
