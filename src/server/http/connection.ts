@@ -48,7 +48,7 @@ export class HttpConnection implements AnonymousHolder {
   readonly calls = new Set<IncomingCall>();
   readonly onClose = new Set<() => void>();
   /** The latest reply, until the system has taken all of its bytes. */
-  reply: { readonly ended: boolean; readonly endedAt: number } | undefined;
+  reply: { readonly ended: boolean; readonly endedAt: number; flush(): void } | undefined;
   stream: { readonly ended: boolean } | undefined;
   /** The memory that the arguments of the connection's calls take. */
   readonly arguments: ArgumentShare;
@@ -84,6 +84,8 @@ export class HttpConnection implements AnonymousHolder {
     this.ownPrincipals = site.ownPrincipals();
     this.#retiresAt = this.services.runtime.clock.elapsed() + connectionAgeMs(this.services);
     this.gate = this.services.gatekeeper.gateFor(peer, () => host.admitted(this));
+    // Node closes the socket as soon as the caller has closed its half.
+    socket.prependListener('end', () => this.reply?.flush());
     socket.once('close', () => {
       this.reply = undefined;
       host.unread.remove(this);
@@ -136,6 +138,7 @@ export class HttpConnection implements AnonymousHolder {
 
   abortCalls(why: Refusal, tellCaller: boolean): void {
     for (const call of [...this.calls]) call.abort(why, tellCaller);
+    this.reply?.flush();
   }
 
   /** Sets the memory that a call's arguments take. Throws if there is no room. */

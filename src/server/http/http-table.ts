@@ -91,9 +91,11 @@ export class HttpTable implements HttpHost, Callers {
     ];
   }
 
-  /** Whether an answer is still to be written to the socket, which must then not become a WebSocket. */
+  /** Writes an answer that is ready, and says whether one is still to come. The socket must then not be upgraded. */
   owesAnswer(socket: Socket): boolean {
-    return this.#connections.get(socket)?.reply?.ended === false;
+    const reply = this.#connections.get(socket)?.reply;
+    reply?.flush();
+    return reply?.ended === false;
   }
 
   /**

@@ -1,6 +1,7 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Report } from '../../calls/thrown.js';
 import type { Signature } from '../../exports/contract.js';
+import { nextTurn } from '../../support/node/turns.js';
 import type { Failure } from '../../wire/failure.js';
 import type { HttpConnection } from './connection.js';
 import { textOf } from './json.js';
@@ -31,6 +32,8 @@ export class Reply {
   hasToken = false;
   /** The method's signature, once the call has been admitted. */
   signature: Signature | undefined;
+  /** Ends the response, while a short result waits for the end of the turn. */
+  #pendingEnd: (() => void) | undefined;
 
   constructor(
     readonly request: IncomingMessage,
@@ -105,11 +108,21 @@ export class Reply {
     if (connection.socket.destroyed) return;
     response.once('close', () => connection.replied(this));
     const taken = connection.awaitsReading(last.length);
-    if (request.complete) response.end(last, taken);
-    else {
+    if (!request.complete) {
       response.write(last, taken);
       this.#waitFor(request.resume(), 'end', LINGER_MS, () => response.end());
-    }
+    } else if (response.statusCode === 200 && typeof last === 'string') {
+      // The results of one turn are written together, which costs far less than writing between every two reads.
+      this.#pendingEnd = () => response.end(last, taken);
+      nextTurn(() => this.flush());
+    } else response.end(last, taken);
+  }
+
+  /** Writes a result that waits for the end of the turn. Call this before the socket is closed or handed over. */
+  flush(): void {
+    const end = this.#pendingEnd;
+    this.#pendingEnd = undefined;
+    end?.();
   }
 
   #send(status: number, headers: OutgoingHttpHeaders, text: string): void {

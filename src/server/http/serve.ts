@@ -80,6 +80,7 @@ export async function serve(
  * waiting. No request runs after the connection's last answer either, since its caller would never hear the result.
  */
 function takeTurn(connection: HttpConnection, reply: Reply): void {
+  connection.reply?.flush();
   if (connection.reply?.ended === false || connection.hasGivenLastAnswer) {
     connection.retiring = true;
     connection.pipelined++;

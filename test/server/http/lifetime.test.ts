@@ -232,6 +232,22 @@ describe('a running call', () => {
   });
 });
 
+describe('a result that is ready', () => {
+  it('reaches a caller who closed its half of the connection with the request', async () => {
+    const { server } = await serveHttp({ ping: () => 'pong' }, { allow: 'anyone' });
+    const socket = rawSocket(server);
+    await once(socket, 'secureConnect');
+    socket.end(requestFor('S/ping'));
+    expect((await socket.toArray()).join('')).toContain('{"result":"pong"}');
+  });
+
+  it('reaches its caller although the server closes in the same turn', async () => {
+    const stop = () => (queueMicrotask(() => void server.close({ graceMs: 0 })), 'stopping');
+    const { server, post } = await serveHttp({ stop });
+    expect((await post('S/stop')).body).toEqual({ result: 'stopping' });
+  });
+});
+
 describe('connections', () => {
   it('are limited, and an idle anonymous one gives way', async () => {
     const { server, post } = await serveHttp({ ping() {} }, { allow: 'anyone' }, { limits: { maxConnections: 1 } });
