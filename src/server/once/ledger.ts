@@ -32,7 +32,7 @@ const LOG_GAP_MS = 5000;
 /** Names the records of a server's `once` calls, and tends the store that keeps the records. */
 export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
   readonly store: OnceStore;
-  readonly running = new Map<string, IncomingCall>();
+  running = new Map<string, IncomingCall>();
   readonly waiting = new Map<string, Set<() => void>>();
   readonly unconfirmed = new Set<Receipts>();
   readonly #wasChosen: boolean;
@@ -97,7 +97,10 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
   ended(id: string, call: IncomingCall): void {
     if (this.running.get(id) === call) this.running.delete(id);
     if (this.waiting.size > 0) for (const wake of [...(this.waiting.get(id) ?? [])]) wake();
-    if (this.running.size === 0) this.#onIdle?.();
+    if (this.running.size > 0) return;
+    // V8 would move the calls that pass through a long-lived Map to the old heap, which is slow to collect.
+    this.running = new Map();
+    this.#onIdle?.();
   }
 
   /**

@@ -11,6 +11,9 @@ export interface MemoryOnceStoreOptions extends OnceStoreLimits {
   clock?: Clock;
 }
 
+/** A short answer is kept as Latin-1 text, which is cheap to make and keeps no shared buffer alive. */
+type StoredBytes = string | Uint8Array;
+
 interface MemoryRecord {
   readonly caller: string;
   readonly fingerprint: string;
@@ -18,12 +21,13 @@ interface MemoryRecord {
   readonly keptUntil: number;
   /** The latest `until` of the claims on the record. */
   askedUntil: number;
-  answer: Uint8Array | undefined;
+  answer: StoredBytes | undefined;
 }
 
 const WHERE = 'createMemoryOnceStore';
 const DEFAULT_MAX_BYTES = Math.min(256 * 1024 ** 2, getHeapStatistics().heap_size_limit / 8);
 const SWEEP_INTERVAL_MS = 1000;
+const RENEWAL_FACTOR = 4;
 
 /** Keeps the records of `once` calls in memory. The records end with the process, and replicas do not share them. */
 export function createMemoryOnceStore(options: MemoryOnceStoreOptions = {}): OnceStore {
@@ -36,7 +40,7 @@ export function createMemoryOnceStore(options: MemoryOnceStoreOptions = {}): Onc
 class MemoryOnceStore implements OnceStore {
   readonly id = randomBytes(16).toString('base64url');
   /** The records of automatic keys, which expire within minutes and in any order. */
-  readonly #automatic = new Map<string, MemoryRecord>();
+  #automatic = new Map<string, MemoryRecord>();
   /** The records of chosen keys, whose `keepMs` ends in the order in which they were made. */
   readonly #chosen = new Map<string, MemoryRecord>();
   readonly #startedAt: number;
@@ -60,7 +64,9 @@ class MemoryOnceStore implements OnceStore {
     if (found && !hasExpired(found, now)) {
       found.askedUntil = Math.max(found.askedUntil, until);
       const { fingerprint, answer } = found;
-      return answer ? { state: 'answered', fingerprint, answer } : { state: 'running', fingerprint };
+      return answer !== undefined
+        ? { state: 'answered', fingerprint, answer: bytesOf(answer) }
+        : { state: 'running', fingerprint };
     }
     if (found) this.#remove(records, id, found);
     if (now >= until) return { state: 'late' };
@@ -71,18 +77,20 @@ class MemoryOnceStore implements OnceStore {
     return {
       state: 'held',
       finish: (answer) => {
-        record.answer = answer;
+        record.answer = stored(answer);
         this.quota.add(caller, answer.length);
       },
-      release: () => this.#remove(records, id, record),
+      release: () => this.#remove(isChosenKey ? this.#chosen : this.#automatic, id, record),
     };
   }
 
   forget(ids: readonly string[]): void {
     for (const id of ids) {
       const record = this.#automatic.get(id);
-      if (record?.answer) this.#remove(this.#automatic, id, record);
+      if (record?.answer !== undefined) this.#remove(this.#automatic, id, record);
     }
+    // V8 moves whatever passes through a long-lived Map to the old heap, which is slow to collect. So a small Map is renewed.
+    if (this.#automatic.size <= RENEWAL_FACTOR * ids.length) this.#automatic = new Map(this.#automatic);
   }
 
   maintain(): void {
@@ -100,6 +108,14 @@ class MemoryOnceStore implements OnceStore {
     records.delete(id);
     this.quota.add(caller, -RECORD_BYTES - (answer?.length ?? 0));
   }
+}
+
+function stored(answer: Uint8Array): StoredBytes {
+  return Buffer.isBuffer(answer) && answer.length < Buffer.poolSize / 2 ? answer.toString('latin1') : answer;
+}
+
+function bytesOf(answer: StoredBytes): Uint8Array {
+  return typeof answer === 'string' ? Buffer.from(answer, 'latin1') : answer;
 }
 
 /** The record of a call that is still running never expires. */

@@ -8,7 +8,7 @@ export interface ReceiptBook {
   forget(ids: readonly string[]): void;
 }
 
-const BATCH = 128;
+const BATCH = 512;
 const MAX_WAITING = 16_384;
 const MAX_SILENT_TICKS = 40;
 

@@ -86,11 +86,11 @@ function canonical(data: unknown): unknown {
   return { fields: fields.sort(([a], [b]) => (a < b ? -1 : 1)).map(([key, value]) => [key, canonical(value)]) };
 }
 
-/** The answer is copied into a buffer of its own, since an encoded value shares a large buffer with other values. */
+/** A short answer is written to Node's pool of buffers, since a buffer of its own would cost a tenth of the call. */
 export function writeAnswer({ failure, payload }: KeptAnswer): Uint8Array {
   const head = failure ? pack(failureHead(failure)) : NO_BYTES;
   const body = payload?.bytes ?? NO_BYTES;
-  const bytes = new Uint8Array(HEADER_BYTES + head.length + body.length);
+  const bytes = Buffer.allocUnsafe(HEADER_BYTES + head.length + body.length);
   bytes[0] = VERSION;
   bytes[1] = failure ? Stored.FAILURE : Stored.RESULT;
   bytes[2] = payload && payload.flags & Flag.TAGGED ? 1 : 0;

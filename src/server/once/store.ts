@@ -25,7 +25,7 @@ export interface OnceClaim {
 export interface OnceHold {
   /** The call may run. */
   readonly state: 'held';
-  /** Stores the answer, which the store may keep without copying. In a transaction, this commits. */
+  /** Stores the answer, whose bytes never change but may be part of a larger buffer. In a transaction, this commits. */
   finish(answer: Uint8Array): void | Promise<void>;
   /** Removes the record of a call that took no effect. In a transaction, this rolls back. */
   release(): void | Promise<void>;
