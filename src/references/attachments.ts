@@ -4,7 +4,7 @@ import { ByReference } from '../exports/by-reference.js';
 import { closeSource, holdErrors } from '../support/dispose.js';
 import { dropPromise, guarded } from '../support/maybe-async.js';
 import type { Logger } from '../support/logger.js';
-import { isPlainObject } from '../support/options.js';
+import { isRecord } from '../support/options.js';
 import { printable } from '../support/text.js';
 import { isStream } from '../wire/values/is-stream.js';
 import { isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
@@ -31,9 +31,14 @@ export function holdErrorsIn(value: unknown): void {
  * go on using them, as it does the socket in a session's record. Only the top level is compared, which costs a call little.
  */
 export function holdErrorsInDropped(given: unknown, sent: unknown): void {
-  if (given === sent || !isPlainObject(given)) return;
-  for (const key in given) {
-    if (!(key in Object(sent))) holdErrorsIn(Object.getOwnPropertyDescriptor(given, key)?.value);
+  if (given === sent || !isRecord(given) || ArrayBuffer.isView(given)) return;
+  const kept = typeof sent === 'object' && sent !== null ? sent : {};
+  const givenKeys = Object.keys(given);
+  const keptKeys = Object.keys(kept);
+  for (let index = 0; index < givenKeys.length; index++) {
+    const key = givenKeys[index]!;
+    // Fields mostly keep their places, and comparing those is much faster than looking a key up.
+    if (key !== keptKeys[index] && !(key in kept)) holdErrorsIn(Object.getOwnPropertyDescriptor(given, key)?.value);
   }
 }
 

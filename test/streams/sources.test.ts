@@ -106,10 +106,15 @@ it('a stream that the application goes on using is not closed for being reachabl
   expect(socket.destroyed).toBe(false);
 });
 
-it('a stream that a contract leaves out stays open, and its failure is harmless', async () => {
+class Session {}
+
+it.each([Object, Session])('a stream that a contract leaves out stays open and harmless (%#)', async (Class) => {
   const [field, whole] = [new PassThrough(), new PassThrough()];
   const Sessions = defineContract('S', { get: { result: z.object({ user: z.string() }) }, touch: {} });
-  const { stub } = await serve(Sessions, { get: () => ({ user: 'alice', socket: field }), touch: () => whole });
+  const { stub } = await serve(Sessions, {
+    get: () => Object.assign(new Class(), { user: 'alice', socket: field }),
+    touch: () => whole,
+  });
   expect([await stub.get(), await stub.touch()]).toEqual([{ user: 'alice' }, undefined]);
   for (const socket of [field, whole]) {
     expect(socket.destroyed).toBe(false);

@@ -7,6 +7,8 @@ const MAX_SLICE_MS = 50;
 const USUAL_ALLOWANCE = 32;
 const MAX_ALLOWANCE = 256;
 const ALLOWANCE_DECAY = 0.9;
+const QUICK_MS = 0.5;
+const WATCH_EVERY = 8;
 
 /**
  * Decides how many calls begin in one turn of the event loop. The clock shows what a method costs up to its first
@@ -15,7 +17,7 @@ const ALLOWANCE_DECAY = 0.9;
  */
 export class TurnBudget {
   /** When `hasTime` was last asked. It saves the scheduler a second reading of the clock for each call. */
-  askedAt = 0;
+  askedAt = -Infinity;
   #isOpen = false;
   #endsAt = 0;
   /** When the calls from the queue finished running, or else when the turn began. */
@@ -25,6 +27,8 @@ export class TurnBudget {
   #lastRestMs = 0;
   #allowance = USUAL_ALLOWANCE;
   #unfinished = 0;
+  /** How many calls in a row have begun without opening a turn. */
+  #unwatched = 0;
   #hasAccepted = false;
 
   /** `defer` runs a task in the next turn. `runDueCalls` starts queued calls for as long as `hasTime` allows. */
@@ -35,10 +39,14 @@ export class TurnBudget {
   ) {}
 
   hasTime(): boolean {
-    this.askedAt = this.clock.elapsed();
-    if (!this.#isOpen) this.ensureTurn();
-    else if (this.askedAt >= this.#endsAt) return false;
-    return this.#unfinished < this.#allowance;
+    const now = this.clock.elapsed();
+    const gapMs = now - this.askedAt;
+    this.askedAt = now;
+    if (this.#isOpen) return now < this.#endsAt && this.#unfinished < this.#allowance;
+    // Watching for the end of a turn costs a lone call a twentieth of its time, so quick calls do so only now and then.
+    this.#unwatched = gapMs < QUICK_MS ? (this.#unwatched + 1) % WATCH_EVERY : 0;
+    if (this.#unwatched === 0) this.ensureTurn();
+    return true;
   }
 
   /** Makes sure that the queue is looked at when this turn is over. */
