@@ -4,6 +4,8 @@ import type { Clock } from '../../support/clock.js';
 const SLICE_MS = 10;
 // Where other work makes the event loop slow, calls get as much time as that work, up to this limit.
 const MAX_SLICE_MS = 50;
+// How long the server may go on accepting connections between two slices.
+const ACCEPT_MS = 30;
 const USUAL_ALLOWANCE = 32;
 const MAX_ALLOWANCE = 256;
 const ALLOWANCE_DECAY = 0.9;
@@ -30,6 +32,8 @@ export class TurnBudget {
   /** How many calls in a row have begun without opening a turn. */
   #unwatched = 0;
   #hasAccepted = false;
+  /** Whether the next slice is put off, so that more connections can be accepted. */
+  #isAccepting = false;
 
   /** `defer` runs a task in the next turn. `runDueCalls` starts queued calls for as long as `hasTime` allows. */
   constructor(
@@ -81,11 +85,11 @@ export class TurnBudget {
     const now = this.clock.elapsed();
     const restMs = now - this.#restBeganAt;
     const { queue } = this;
+    if (!this.#isAccepting) this.#learn(restMs);
     // Node accepts one connection in each turn. With a slice after each, a probe would wait behind a crowd for seconds.
-    const acceptsMore = this.#hasAccepted && restMs < SLICE_MS && queue.hasDueCalls();
+    this.#isAccepting = this.#hasAccepted && restMs < ACCEPT_MS && queue.hasDueCalls();
     this.#hasAccepted = false;
-    if (acceptsMore) return this.defer(this.#endTurn);
-    this.#learn(restMs);
+    if (this.#isAccepting) return this.defer(this.#endTurn);
     this.#isOpen = false;
     if (!queue.hasDueCalls()) return;
     this.#open(now);
