@@ -293,7 +293,7 @@ export class Server {
 
   #runningCalls(): IncomingCall[] {
     const overWebSockets = [...this.#table.connections].flatMap((each) => each.session.incoming.calls.list());
-    return [...overWebSockets, ...(this.#http?.calls() ?? []), ...this.#ledger.running.values()];
+    return [...overWebSockets, ...(this.#http?.calls() ?? []), ...this.#ledger.calls()];
   }
 
   /** Trust, revocations or the policy have changed. */
@@ -362,7 +362,7 @@ export class Server {
     if (emptied || this.#http || this.#ledger.running.size > 0) await this.#within(graceMs, drained);
     this.#http?.close();
     for (const connection of [...table.connections]) connection.session.close(SHUTTING_DOWN);
-    for (const call of [...this.#ledger.running.values()]) call.abort(SHUTTING_DOWN, false);
+    for (const call of this.#ledger.calls()) call.abort(SHUTTING_DOWN, false);
 
     const stopped = this.#listeners.map((listener) => listener.stop());
     this.#handshakes.dropAll();

@@ -9,6 +9,7 @@ import { isThenable } from '../../support/maybe-async.js';
 import { printable } from '../../support/text.js';
 import { failureOf, type Refusal } from '../../wire/failure.js';
 import { encode, type Payload } from '../../wire/values/payload.js';
+import type { RecordTable } from './record-table.js';
 import { readAnswer, writeAnswer } from './record.js';
 import type { OnceClaim, OnceFinding, OnceHold, OnceStore, OnceTransaction } from './store.js';
 
@@ -16,10 +17,10 @@ import type { OnceClaim, OnceFinding, OnceHold, OnceStore, OnceTransaction } fro
 export interface KeyedCalls {
   readonly store: OnceStore;
   /** The calls that hold a record, by the record's id. */
-  readonly running: Map<string, IncomingCall>;
+  readonly running: RecordTable<KeyedCall>;
   /** The functions that wake the repeats which wait for a record, by the record's id. */
   readonly waiting: Map<string, Set<() => void>>;
-  ended(id: string, call: IncomingCall): void;
+  ended(keyed: KeyedCall): void;
   forget(ids: readonly string[]): void;
   storeFailed(error: unknown): void;
 }
@@ -63,10 +64,15 @@ export class KeyedCall implements AnswerKeeper {
   constructor(
     private readonly ledger: KeyedCalls,
     private readonly source: KeyedSource,
-    private readonly call: IncomingCall,
+    readonly call: IncomingCall,
     private readonly asked: OnceClaim,
     private readonly sending: KeyUse,
   ) {}
+
+  /** The id of the call's record. */
+  get id(): string {
+    return this.asked.id;
+  }
 
   get isHolding(): boolean {
     return this.#hold !== undefined;
@@ -119,7 +125,7 @@ export class KeyedCall implements AnswerKeeper {
     if (typeof found?.state !== 'string') return this.#claimFailed(new Error('claim gave no state'));
     if (found.state === 'held') {
       this.#hold = found;
-      this.ledger.running.set(asked.id, call);
+      this.ledger.running.add(this);
       return call.stopped ? this.keep({ failure: failureOf(call.stopped, 'not-run') }) : run();
     }
     if (call.stopped) return this.#giveUp();
@@ -188,8 +194,8 @@ export class KeyedCall implements AnswerKeeper {
     const { call, asked } = this;
     // The sendings of an automatic key are one call, so cancelling the last sending cancels the sending that runs.
     const first = this.sending === 'repeat' ? this.ledger.running.get(asked.id) : undefined;
-    const isOwn = first?.keeper instanceof KeyedCall && first.keeper.asked.fingerprint === asked.fingerprint;
-    if (isOwn && call.stopped?.code === 'CANCELLED') first.abort(call.stopped, false);
+    const isOwn = first?.asked.fingerprint === asked.fingerprint;
+    if (isOwn && call.stopped?.code === 'CANCELLED') first.call.abort(call.stopped, false);
     call.fail(undefined);
   }
 
@@ -258,14 +264,13 @@ export class KeyedCall implements AnswerKeeper {
   }
 
   #end(answer: KeptAnswer, isStored: boolean): void {
-    const { call, ledger, sending } = this;
-    const { id } = this.asked;
+    const { call, ledger, sending, id } = this;
     // A caller who has been told anything but this answer may send the call again, and so still needs the record.
     const isLastWord = isStored && !call.answered;
     call.reply(answer);
     if (isLastWord && sending === 'first') this.source.keptAnswerSent?.(id);
     if (isStored && sending === 'unkeyed') ledger.forget([id]);
-    ledger.ended(id, call);
+    ledger.ended(this);
   }
 }
 

@@ -13,6 +13,7 @@ import { CLOCK_ALLOWANCE_MS, MAX_STORE_ID_LENGTH, REPEAT_WINDOW_MS, type OnceOff
 import { KeyedCall, STORE_FAILED, type KeyedCalls } from './keyed-call.js';
 import { createMemoryOnceStore } from './memory-store.js';
 import type { ReceiptBook, Receipts } from './receipts.js';
+import { RecordTable } from './record-table.js';
 import { fingerprintOf, idOfChosenKey, requesterOf } from './record.js';
 import type { OnceStore } from './store.js';
 
@@ -32,7 +33,7 @@ const LOG_GAP_MS = 5000;
 /** Names the records of a server's `once` calls, and tends the store that keeps the records. */
 export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
   readonly store: OnceStore;
-  running = new Map<string, IncomingCall>();
+  readonly running = new RecordTable<KeyedCall>();
   readonly waiting = new Map<string, Set<() => void>>();
   readonly unconfirmed = new Set<Receipts>();
   readonly #wasChosen: boolean;
@@ -94,12 +95,16 @@ export class Ledger implements OnceLedger, KeyedCalls, ReceiptBook {
     return new KeyedCall(this, source, call, { id, caller, fingerprint, until, isChosenKey: false }, sending);
   }
 
-  ended(id: string, call: IncomingCall): void {
-    if (this.running.get(id) === call) this.running.delete(id);
-    if (this.waiting.size > 0) for (const wake of [...(this.waiting.get(id) ?? [])]) wake();
+  /** The calls that hold a record. */
+  calls(): IncomingCall[] {
+    return [...this.running].map(({ call }) => call);
+  }
+
+  ended(keyed: KeyedCall): void {
+    this.running.remove(keyed);
+    if (this.waiting.size > 0) for (const wake of [...(this.waiting.get(keyed.id) ?? [])]) wake();
     if (this.running.size > 0) return;
-    // V8 would move the calls that pass through a long-lived Map to the old heap, which is slow to collect.
-    this.running = new Map();
+    this.running.renew();
     this.#onIdle?.();
   }
 

@@ -3,6 +3,7 @@ import { getHeapStatistics } from 'node:v8';
 import { systemClock, type Clock } from '../../support/clock.js';
 import { checkOptions, invalidArgument } from '../../support/options.js';
 import { Quota, RECORD_BYTES, STORE_LIMITS, type OnceStoreLimits } from './quota.js';
+import { RecordTable } from './record-table.js';
 import type { OnceClaim, OnceFinding, OnceHold, OnceStore } from './store.js';
 
 /** The options of {@link createMemoryOnceStore}. */
@@ -11,17 +12,23 @@ export interface MemoryOnceStoreOptions extends OnceStoreLimits {
   clock?: Clock;
 }
 
-/** A short answer is kept as Latin-1 text, which is cheap to make and keeps no shared buffer alive. */
+/** A short answer that stays is turned into Latin-1 text, so that it keeps no shared buffer alive. */
 type StoredBytes = string | Uint8Array;
 
-interface MemoryRecord {
-  readonly caller: string;
-  readonly fingerprint: string;
-  /** The end of `keepMs`, for a chosen key. */
-  readonly keptUntil: number;
-  /** The latest `until` of the claims on the record. */
-  askedUntil: number;
+/** This is a class, since V8 would learn to put an object literal straight into the old heap, which is slow to collect. */
+class MemoryRecord {
   answer: StoredBytes | undefined;
+
+  constructor(
+    readonly id: string,
+    readonly caller: string,
+    readonly fingerprint: string,
+    readonly isChosenKey: boolean,
+    /** The end of `keepMs`, for a chosen key. */
+    readonly keptUntil: number,
+    /** The latest `until` of the claims on the record. */
+    public askedUntil: number,
+  ) {}
 }
 
 const WHERE = 'createMemoryOnceStore';
@@ -40,7 +47,7 @@ export function createMemoryOnceStore(options: MemoryOnceStoreOptions = {}): Onc
 class MemoryOnceStore implements OnceStore {
   readonly id = randomBytes(16).toString('base64url');
   /** The records of automatic keys, which expire within minutes and in any order. */
-  #automatic = new Map<string, MemoryRecord>();
+  readonly #automatic = new RecordTable<MemoryRecord>();
   /** The records of chosen keys, whose `keepMs` ends in the order in which they were made. */
   readonly #chosen = new Map<string, MemoryRecord>();
   readonly #startedAt: number;
@@ -58,9 +65,8 @@ class MemoryOnceStore implements OnceStore {
   }
 
   claim({ id, caller, fingerprint, until, isChosenKey }: OnceClaim): OnceHold | OnceFinding {
-    const records = isChosenKey ? this.#chosen : this.#automatic;
     const now = this.now();
-    const found = records.get(id);
+    const found = isChosenKey ? this.#chosen.get(id) : this.#automatic.get(id);
     if (found && !hasExpired(found, now)) {
       found.askedUntil = Math.max(found.askedUntil, until);
       const { fingerprint, answer } = found;
@@ -68,49 +74,55 @@ class MemoryOnceStore implements OnceStore {
         ? { state: 'answered', fingerprint, answer: bytesOf(answer) }
         : { state: 'running', fingerprint };
     }
-    if (found) this.#remove(records, id, found);
+    if (found) this.#remove(found);
     if (now >= until) return { state: 'late' };
     if (!this.quota.reserve(caller)) return { state: 'full' };
     const keptUntil = isChosenKey ? now + this.quota.keepMs : 0;
-    const record: MemoryRecord = { caller, fingerprint, keptUntil, askedUntil: until, answer: undefined };
-    records.set(id, record);
+    const record = new MemoryRecord(id, caller, fingerprint, isChosenKey, keptUntil, until);
+    if (isChosenKey) this.#chosen.set(id, record);
+    else this.#automatic.add(record);
     return {
       state: 'held',
       finish: (answer) => {
-        record.answer = stored(answer);
+        // Most automatic records are forgotten within moments, and the sweep compacts the rest.
+        record.answer = isChosenKey ? compacted(answer) : answer;
         this.quota.add(caller, answer.length);
       },
-      release: () => this.#remove(isChosenKey ? this.#chosen : this.#automatic, id, record),
+      release: () => this.#remove(record),
     };
   }
 
   forget(ids: readonly string[]): void {
     for (const id of ids) {
       const record = this.#automatic.get(id);
-      if (record?.answer !== undefined) this.#remove(this.#automatic, id, record);
+      if (record?.answer !== undefined) this.#remove(record);
     }
-    // V8 moves whatever passes through a long-lived Map to the old heap, which is slow to collect. So a small Map is renewed.
-    if (this.#automatic.size <= RENEWAL_FACTOR * ids.length) this.#automatic = new Map(this.#automatic);
+    // Renewing copies the table, so only a small table is renewed.
+    if (this.#automatic.size <= RENEWAL_FACTOR * ids.length) this.#automatic.renew();
   }
 
   maintain(): void {
     const now = this.now();
     if (now - this.#sweptAt < SWEEP_INTERVAL_MS) return;
     this.#sweptAt = now;
-    for (const [id, record] of this.#automatic) if (hasExpired(record, now)) this.#remove(this.#automatic, id, record);
-    for (const [id, record] of this.#chosen) {
+    for (const record of this.#automatic) {
+      if (hasExpired(record, now)) this.#remove(record);
+      else record.answer &&= compacted(record.answer);
+    }
+    for (const record of this.#chosen.values()) {
       if (record.keptUntil > now) break;
-      if (hasExpired(record, now)) this.#remove(this.#chosen, id, record);
+      if (hasExpired(record, now)) this.#remove(record);
     }
   }
 
-  #remove(records: Map<string, MemoryRecord>, id: string, { caller, answer }: MemoryRecord): void {
-    records.delete(id);
-    this.quota.add(caller, -RECORD_BYTES - (answer?.length ?? 0));
+  #remove(record: MemoryRecord): void {
+    if (record.isChosenKey) this.#chosen.delete(record.id);
+    else this.#automatic.remove(record);
+    this.quota.add(record.caller, -RECORD_BYTES - (record.answer?.length ?? 0));
   }
 }
 
-function stored(answer: Uint8Array): StoredBytes {
+function compacted(answer: StoredBytes): StoredBytes {
   return Buffer.isBuffer(answer) && answer.length < Buffer.poolSize / 2 ? answer.toString('latin1') : answer;
 }
 

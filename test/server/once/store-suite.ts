@@ -45,6 +45,27 @@ export function keepsTheOnceStoreInterface(open: (limits?: OnceStoreLimits) => P
     expect(found.map(({ state }) => state).sort()).toEqual(['held', ...Array(39).fill('running')]);
   });
 
+  it('keeps records apart whose ids differ only at the start, in whatever order they go', async () => {
+    const { store, stateOf, answered } = await opened();
+    const ending = randomUUID();
+    const claims: OnceClaim[] = [];
+    for (const n of [0, 1, 2, 3]) claims.push(await answered({ id: n + ending }, bytes(n)));
+    const answerOf = async (claim: OnceClaim) => [...(await store.claim(claim)).answer];
+    expect(await Promise.all(claims.map(answerOf))).toEqual([[0], [1], [2], [3]]);
+    await store.forget([claims[3].id, claims[0].id]);
+    expect(await Promise.all(claims.slice(1, 3).map(answerOf))).toEqual([[1], [2]]);
+    expect([await stateOf(claims[0]), await stateOf(claims[3])]).toEqual(['held', 'held']);
+  });
+
+  it('gives the same short answer before and after its upkeep', async () => {
+    const { store, age, answered } = await opened();
+    const everyByte = Array.from({ length: 256 }, (_, index) => index);
+    const claim = await answered({}, Buffer.from(everyByte));
+    expect([...(await store.claim(claim)).answer]).toEqual(everyByte);
+    await age(5000);
+    expect([...(await store.claim(claim)).answer]).toEqual(everyByte);
+  });
+
   it("gives later claims the first one's fingerprint, and its answer byte for byte", async () => {
     const { store, claimOf, hold } = await opened();
     const claim = claimOf();
