@@ -126,6 +126,14 @@ const EMITTERS = {
   'under a contract': under({ stream: z.any() }, { run: failing }),
   'in a result that breaks its contract': under({ result: z.string() }, { run: () => ({ file: failing() }) }),
   'in a field that its contract drops': under({ result: z.object({}) }, { run: () => ({ files: [failing()] }) }),
+  'in a field that its contract drops from the last of many nested objects': under(
+    { result: z.object({ rows: z.array(z.object({ size: z.number().default(0), id: z.number() })) }) },
+    { run: () => ({ rows: Array.from({ length: 500 }, (_, id) => ({ id, file: id === 499 ? failing() : null })) }) },
+  ),
+  "in a field that its contract drops from a Map's value": under(
+    { result: z.map(z.string(), z.object({})) },
+    { run: () => new Map([['a', { file: failing() }]]) },
+  ),
   "in a field that an item's schema drops": under(
     { stream: z.object({}) },
     { run: () => Readable.from([0].values()).map(() => ({ file: failing() })) },
