@@ -49,6 +49,8 @@ export interface Call {
   adopt(attachment: Attachment): void;
   /** The attachment has ended. */
   forget(attachment: Attachment): void;
+  /** At the caller: adds what was called to the error that ends one of the result's streams. */
+  nameIn?(error: Error): void;
   /** Ends the call because its caller would no longer be admitted. */
   lapsed?(why: Refusal): void;
   /** The peer has stopped a stream that this end was sending. */

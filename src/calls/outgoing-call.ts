@@ -157,8 +157,7 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
   reject(failure: Failure, detail?: unknown): void {
     if (this.settled) return;
     const outcome: Outcome = this.mayHaveRun && failure.outcome === 'not-run' ? 'unknown' : failure.outcome;
-    const object = printable(this.stub.target.references()[0]!.name);
-    const method = printable(this.method, 200);
+    const { object, method } = this.#names();
     this.takeBack();
     // The streams of a call that did not run still belong to the caller, who may send them again.
     if (outcome === 'not-run') this.#unread = undefined;
@@ -168,6 +167,10 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
       markDownstream(error);
       return annotate(error, { object, method });
     });
+  }
+
+  nameIn(error: Error): void {
+    annotate(error, this.#names());
   }
 
   /** Ends the callbacks and streams that went with a sending that failed. */
@@ -216,6 +219,10 @@ export abstract class OutgoingCall implements Call, Timed, Abortable {
 
   /** The call is settled, and none of its streams or callbacks is left. */
   protected finished(): void {}
+
+  #names(): { object: string; method: string } {
+    return { object: printable(this.stub.target.references()[0]!.name), method: printable(this.method, 200) };
+  }
 
   #attach(attachments: readonly object[], origin: CallOrigin | undefined): void {
     this.#context = origin?.context ?? this.runtime.scopes.capture();

@@ -142,7 +142,10 @@ export class StreamReceiver implements Attachment {
   }
 
   #close(error: Error | undefined): void {
-    if (error) markDownstream(error);
+    if (error) {
+      markDownstream(error);
+      this.call.nameIn?.(error);
+    }
     this.#error = error;
     if (!this.#open) return;
     this.#open = false;

@@ -125,6 +125,19 @@ describe('an error', () => {
     });
   });
 
+  it('that ends a stream after two hops names the method that this caller called', async () => {
+    const Stock = defineContract('Stock', { reserve: { errors: [OutOfStock] } });
+    const Orders = defineContract('Orders', { placeAll: { stream: z.any(), errors: [OutOfStock] } });
+    const stock = await serve(Stock, { reserve: () => Promise.reject(new OutOfStock()) });
+    const { stub } = await serve(Orders, {
+      async *placeAll() {
+        yield await stock.stub.reserve();
+      },
+    });
+    const stream = await stub.placeAll();
+    expect(await failureOf(stream.next())).toMatchObject({ sku: 'a1', object: 'Orders', method: 'placeAll' });
+  });
+
   async function loggedBy(thrown) {
     const lines = [];
     const logger = pino({}, { write: (line) => void lines.push(JSON.parse(line)) });
