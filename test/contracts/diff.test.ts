@@ -117,6 +117,7 @@ describe('the diff', () => {
     ],
     ['a changed morph', type('number').pipe((n) => n * 10), type('number').pipe((n) => n * 100)],
     ['a new trim', v.string(), v.pipe(v.string(), v.trim())],
+    ['a URL that is no longer trimmed', z.url(), z.string()],
     ['a changed default', z.boolean().default(true), z.boolean().default(false)],
     ['a default that is gone', z.boolean().default(true), z.boolean().optional()],
     ['a default within what becomes any value', LIBRARIES.zod.defaulted, z.unknown()],
@@ -146,6 +147,7 @@ describe('the diff', () => {
       () => z.object({ id: z.uuid().default(randomUUID), at: z.string().default(() => new Date().toDateString()) }),
       () => z.intersection(z.object({ at: z.coerce.date() }), z.record(z.string(), z.instanceof(Date))),
       () => z.json(),
+      () => z.url().max(200).optional(),
       () => z.object({ mail: z.email().default(''), tags: z.array(z.string()).min(1).default([]) }),
       () =>
         v.objectAsync({
@@ -158,6 +160,16 @@ describe('the diff', () => {
     ].map((make) => [String(make), make]),
   )('is calm about %s, unchanged', (_, make) => {
     expect([ofArgument(make(), make()), ofResult(make(), make())]).toEqual([[], []]);
+  });
+
+  it('shows a text that a new check for a URL refuses', () => {
+    expect(ofArgument(z.string(), z.url())).toEqual([expect.stringMatching(/^refused args\[0\] /)]);
+  });
+
+  it('doubts a field that a record drops for its name', () => {
+    const [old, current] = [v.strictObject({ prototype: v.string() }), v.record(v.string(), v.string())];
+    expect(v.parse(current, { prototype: 'a' })).toEqual({});
+    expect(ofArgument(old, current)).toEqual(['unknown args[0].prototype']);
   });
 
   it('compares what the functions for the defaults of arktype give', () => {

@@ -39,6 +39,7 @@ export interface Passage {
 }
 
 const MAX_STEPS = 200_000;
+const UNSAFE_KEYS = ['__proto__', 'constructor', 'prototype'];
 
 export function compareShapes(sent: Shape, taken: Shape, path: string, passage: Passage): Mismatch[] {
   return new ShapeComparison(passage).compare(sent, taken, path, true);
@@ -262,6 +263,8 @@ class ShapeComparison {
         ) {
           each.push(unknown(place, 'the key may not pass the check on keys'));
         }
+        if (side === 'input' && !own(taken.fields, key) && UNSAFE_KEYS.includes(key))
+          each.push(unknown(place, 'a schema library may drop this key from a record', true));
         if (!mayBeMissing(mine)) return each;
         if (!mayBeMissing(theirs)) {
           const message = `${this.passage.receiver} needs this field, which may be missing`;

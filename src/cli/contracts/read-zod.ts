@@ -58,6 +58,8 @@ const NUMBER_FORMATS: Record<string, readonly [min: number | bigint, max: number
   int64: [-(2n ** 63n), 2n ** 63n - 1n],
   uint64: [0n, 2n ** 64n - 1n],
 };
+const STRING: Shape = { type: 'string', countsCodePoints: true };
+const TIDIES_URL: Code = { name: 'trimming of a URL' };
 const NOT_SETTINGS = ['type', 'check', 'checks', 'format', 'pattern', 'error', 'abort', 'coerce'];
 
 export function readZod(schema: ZodSchema, read: ReadZod): Shape {
@@ -89,7 +91,7 @@ function unchecked(schema: ZodSchema, read: ReadZod): Shape {
     case 'enum':
       return union(...Array.from(values!, literal));
     case 'string':
-      return { type: 'string', countsCodePoints: true };
+      return STRING;
     case 'template_literal':
       return withChecks(TEXT, [builtIn('regex', {}, pattern)]);
     case 'number':
@@ -216,14 +218,12 @@ function tupleOf({ items, rest }: ZodDefinition, read: ReadZod): Shape {
 }
 
 function withCheck(shape: Shape, def: ZodDefinition): Shape {
+  // zod trims a URL, and may normalize it.
+  if (def.format === 'url') return constrain(shape, (last) => transformed(constrained(last, def), TIDIES_URL, STRING));
   if (def.check !== 'overwrite') return constrain(shape, (last) => constrained(last, def));
   // An overwrite, such as `trim`, changes the value and keeps the type.
   return constrain(shape, (last) =>
-    transformed(
-      last,
-      codeOf('overwrite', def.tx),
-      last.type === 'string' ? { type: 'string', countsCodePoints: true } : ANY,
-    ),
+    transformed(last, codeOf('overwrite', def.tx), last.type === 'string' ? STRING : ANY),
   );
 }
 
