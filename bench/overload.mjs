@@ -11,6 +11,7 @@ const SCENES = [
   { title: 'securecall, a pool', system: 'securecall', method: 'query', loads: [2, 10] },
   { title: 'grpc-js, a pool', system: 'grpc', method: 'query', loads: [2] },
   { title: 'securecall over HTTP', system: 'http', method: 'block', loads: [0.8, 2] },
+  { title: 'The same, in its first 2 s', system: 'http', method: 'block', loads: [2], isOnset: true },
 ];
 
 /** Runs `play` with new processes: a server, a heavy caller, a light caller and a prober. */
@@ -35,14 +36,15 @@ async function staged({ system, method }, connections, play) {
 const slowest = (times) => times && Math.max(...times.map((ms) => ms ?? Infinity));
 
 export async function overload({ quick, peers }) {
-  const [settleMs, ms, connections] = quick ? [0, 200, 2] : [2000, 5000, 20];
+  const [onsetMs, steadyMs, connections] = quick ? [0, 200, 2] : [2000, 5000, 20];
   const rows = [];
   const chosen = SCENES.filter(({ system }) => !peers || peers.includes(system));
   for (const scene of quick ? chosen.slice(0, 2) : chosen) {
+    const [settleMs, ms] = scene.isOnset ? [0, onsetMs] : [onsetMs, steadyMs];
     for (const load of quick ? [2] : scene.loads) {
       const row = await staged(scene, connections, async (heavy, light, prober) => {
-        await heavy('closedLoop', ms / 10);
-        const capacity = await heavy('closedLoop', ms / 3);
+        await heavy('closedLoop', steadyMs / 10);
+        const capacity = await heavy('closedLoop', steadyMs / 3);
         const offer = (caller, perSecond) => caller?.('openLoop', { perSecond, settleMs, ms });
         const [many, few, probes] = await Promise.all([
           offer(heavy, load * capacity),
