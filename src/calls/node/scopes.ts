@@ -43,9 +43,9 @@ export function constrained<T>(constraints: Constraints, task: () => T): T {
 }
 
 /** The call that the running method is serving, also after an `await`. Outside a remote method it throws. */
-export function currentCall(): Required<CurrentCall> {
+export function currentCall(): CurrentCall {
   const call = scopes.getStore()?.call;
-  if (call) return call.view as Required<CurrentCall>;
+  if (call) return call.view;
   const message = 'currentCall() works only inside a method that was called remotely';
   throw new RemoteError('UNSUPPORTED_OPERATION', message, { reason: 'no-current-call' });
 }
