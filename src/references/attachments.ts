@@ -91,7 +91,7 @@ function attachmentsIn(root: unknown, limit: number): object[] {
   const seen = new Set<object>();
   let looked = 0;
   const lookAt = (value: unknown): boolean => {
-    if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)) seen.add(value);
+    if (isObject(value) && !ArrayBuffer.isView(value)) seen.add(value);
     looked++;
     return looked < limit;
   };
