@@ -50,7 +50,7 @@ export interface CallScheduler {
 
 /** A carrier, as the keeper of a `once` call sees it. */
 export interface KeyedSource extends CallSource {
-  readonly scheduler: CallScheduler | undefined;
+  readonly scheduler: CallScheduler;
   /** Notes that the answer in this record has been sent. The record can go once the caller has read the answer. */
   keptAnswerSent?(recordId: string): void;
 }
@@ -72,13 +72,7 @@ export interface OnceLedger {
 }
 
 /** What brings calls in and takes their answers back, such as a WebSocket connection. */
-export interface Carrier<R extends CallRequest> extends Responder, KeyedSource {
-  /** A client has no scheduler, and runs its callbacks as they come. */
-  readonly scheduler: CallScheduler | undefined;
-  /** A client has no ledger, since it serves no `once` method. */
-  readonly ledger: OnceLedger | undefined;
-  /** When the call at hand arrived, if that may have been in an earlier turn, as part of a long batch. */
-  readonly receivedAt?: number | undefined;
+export interface Carrier<R extends CallRequest> extends Responder {
   /** Says why the carrier can carry no call of this method. */
   cannotCarry?(method: ExportedMethod): Refusal | undefined;
   /** Says why the carrier has no room for another call. */
@@ -88,10 +82,21 @@ export interface Carrier<R extends CallRequest> extends Responder, KeyedSource {
    * promise, which must reject when the call is cut short.
    */
   begin(call: IncomingCall, request: R): Promise<void> | undefined;
-  /** Keeps the undecoded arguments of a call that has to wait. Throws if there is no room. */
-  keep(call: IncomingCall, request: R): void;
   /** Gives the arguments. Throws to refuse them. */
   decode(call: IncomingCall, request: R): unknown;
+}
+
+/** A carrier at a server. A client runs its callbacks as they come, and serves no `once` method. */
+export interface ServerCarrier<R extends CallRequest> extends Carrier<R>, KeyedSource {
+  readonly ledger: OnceLedger;
+  /** When the call at hand arrived, if that may have been in an earlier turn, as part of a long batch. */
+  readonly receivedAt?: number | undefined;
+  /** Keeps the undecoded arguments of a call that has to wait. Throws if there is no room. */
+  keep(call: IncomingCall, request: R): void;
+}
+
+function isAtServer<R extends CallRequest>(carrier: Carrier<R>): carrier is ServerCarrier<R> {
+  return 'scheduler' in carrier;
 }
 
 /** About how much memory a waiting call takes beside its arguments. */
@@ -123,7 +128,7 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
       admit(login, method, gate.runtime.clock.now(), gate.runtime.logger) ??
       carrier.cannotCarry?.(method) ??
       carrier.full() ??
-      whyNotAgain(request, login, method, carrier.ledger) ??
+      whyNotAgain(request, login, method, carrier) ??
       gate.unavailable?.() ??
       gate.enter?.(login);
     if (!refusal) return receive(new IncomingCall(gate, carrier, request, login, method), request, carrier);
@@ -136,13 +141,13 @@ export function dispatch<R extends CallRequest>(request: R, gate: Gate, carrier:
 /**
  * A call that may have run before gets in only if running twice is harmless, or if its key will find the first answer.
  */
-function whyNotAgain(
-  { onceKey, isRepeat }: CallRequest,
+function whyNotAgain<R extends CallRequest>(
+  { onceKey, isRepeat }: R,
   login: Login,
   method: ExportedMethod,
-  ledger: OnceLedger | undefined,
+  carrier: Carrier<R>,
 ): Refusal | undefined {
-  if (onceKey) return method.once && ledger ? ledger.refusalOf(onceKey, login) : NOT_ONCE;
+  if (onceKey) return method.once && isAtServer(carrier) ? carrier.ledger.refusalOf(onceKey, login) : NOT_ONCE;
   return isRepeat && !method.idempotent ? NOT_IDEMPOTENT : undefined;
 }
 
@@ -161,18 +166,14 @@ function receive<R extends CallRequest>(call: IncomingCall, request: R, carrier:
 }
 
 function schedule<R extends CallRequest>(call: IncomingCall, request: R, carrier: Carrier<R>): void {
-  const { scheduler } = carrier;
-  if (scheduler && !scheduler.mayStart(call, carrier)) return wait(call, request, carrier, scheduler);
+  if (!isAtServer(carrier)) return start(call, request, carrier);
+  if (!carrier.scheduler.mayStart(call, carrier)) return wait(call, request, carrier);
   start(call, request, carrier);
-  scheduler?.started(call);
+  carrier.scheduler.started(call);
 }
 
-function wait<R extends CallRequest>(
-  call: IncomingCall,
-  request: R,
-  carrier: Carrier<R>,
-  scheduler: CallScheduler,
-): void {
+function wait<R extends CallRequest>(call: IncomingCall, request: R, carrier: ServerCarrier<R>): void {
+  const { scheduler } = carrier;
   try {
     carrier.keep(call, request);
   } catch (error) {
@@ -197,8 +198,8 @@ function start<R extends CallRequest>(call: IncomingCall, request: R, carrier: C
   let args: unknown;
   try {
     args = carrier.decode(call, request);
-    if ((request.onceKey || method.transactional) && Array.isArray(args))
-      call.keeper = carrier.ledger!.keeperOf(call, request.onceKey, args, carrier);
+    if ((request.onceKey || method.transactional) && Array.isArray(args) && isAtServer(carrier))
+      call.keeper = carrier.ledger.keeperOf(call, request.onceKey, args, carrier);
   } catch (error) {
     return refuseFor(call, error);
   }

@@ -68,13 +68,14 @@ export class Session implements ConnectionLink, Recipient {
     readonly runtime: Runtime,
     readonly channel: Channel,
     private readonly end: End,
+    makeIncoming = (link: ConnectionLink, marshaller: Marshaller) => new IncomingCalls(link, marshaller, end),
   ) {
     this.outbox = new Outbox(channel, runtime.limits.maxBufferedBytes, (why) => this.#drop(why));
     const link = { runtime, outbox: this.outbox, usage: this.usage };
     this.references = new ReferenceTable(link, end);
     const marshaller = (this.#marshaller = new Marshaller(link, this.references));
     this.streams = marshaller.streams;
-    this.incoming = new IncomingCalls(link, marshaller, end);
+    this.incoming = makeIncoming(link, marshaller);
     this.outgoing = new OutgoingCalls(link, marshaller);
     this.#inbox = new Inbox(channel, this, runtime.clock);
     this.#heartbeat = new Heartbeat(channel, this.outbox, this.#inbox);

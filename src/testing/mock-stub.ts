@@ -97,9 +97,6 @@ class MockEnd implements End, Invoker {
   readonly isClient: boolean;
   readonly isPeerAdmitted = true;
   readonly congested = false;
-  readonly argumentPool = undefined;
-  readonly scheduler = undefined;
-  readonly certificateNames = undefined;
   readonly gate: Gate;
   readonly session: Session;
   readonly peer: MockEnd;

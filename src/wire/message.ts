@@ -59,8 +59,8 @@ export class Message {
     return this.#decode(extent, false);
   }
 
-  /** Like `head`, but checked by `parse`, and perhaps the same object as for an earlier message. */
-  callHead<Head>(recent: RecentHeads<Head>, parse: (head: unknown) => Head): Head {
+  /** Like `head`, but checked by `parser`, and perhaps the same object as for an earlier message. */
+  callHead<Head>(recent: RecentHeads<Head>, parser: { parseHead(head: unknown): Head }): Head {
     const start = this.#at;
     const isLeftOut = (this.flags & Flag.SAME_HEAD) !== 0;
     const known = isLeftOut ? recent.last : recent.find(this.#frame, start, this.#end);
@@ -72,7 +72,7 @@ export class Message {
       return known.head;
     }
     if (isLeftOut) throw malformed('a call has no head, and cannot take that of the call before it');
-    const head = parse(this.head());
+    const head = parser.parseHead(this.head());
     recent.offer(this.#frame, start, { head, size: this.#at - start, weight: this.weight });
     return head;
   }

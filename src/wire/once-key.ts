@@ -40,12 +40,11 @@ export function isIdempotencyKey(key: unknown): key is string {
   return typeof key === 'string' && KEY.test(key);
 }
 
-export function checkedOnceKey(value: Record<string, unknown>): OnceKey {
+export function checkOnceKey(value: { readonly [Field in keyof OnceKey]?: unknown }): void {
   if (typeof value.store === 'string' && Number.isFinite(value.until)) {
     const { key, series, number = 0 } = value;
     const isAutomatic = typeof series === 'string' && SERIES.test(series) && Number.isSafeInteger(number);
-    if (key === undefined ? isAutomatic : isIdempotencyKey(key) && series === undefined)
-      return value as unknown as OnceKey;
+    if (key === undefined ? isAutomatic : isIdempotencyKey(key) && series === undefined) return;
   }
   throw malformed("a call's key must have store and until, and either key or series");
 }

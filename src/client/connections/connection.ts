@@ -80,7 +80,6 @@ export class ClientConnection implements End {
   readonly isPeerAdmitted = true;
   // A client always reads, so that two ends can never wait for each other.
   readonly congested = false;
-  readonly argumentPool = undefined;
   readonly gate: Gate;
   readonly session: Session;
   readonly logins: ClientLoginTable;

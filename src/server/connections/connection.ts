@@ -1,6 +1,5 @@
 import { NO_SUCH_OBJECT } from '../../access/admission.js';
 import { Login } from '../../access/login.js';
-import type { Backpressure } from '../../calls/dispatch.js';
 import type { Call } from '../../calls/call.js';
 import type { Gate } from '../../calls/gate.js';
 import type { Runtime } from '../../calls/runtime.js';
@@ -11,7 +10,6 @@ import type { RemoteError } from '../../errors.js';
 import type { ByReference } from '../../exports/by-reference.js';
 import type { Inherited } from '../../exports/inherited.js';
 import type { Invoker } from '../../references/stub-state.js';
-import type { ArgumentPool } from '../../sessions/argument-pool.js';
 import type { Export } from '../../sessions/reference-table.js';
 import { Session, type End } from '../../sessions/session.js';
 import { isRecord } from '../../support/options.js';
@@ -31,7 +29,9 @@ import type { Ledger } from '../once/ledger.js';
 import { Receipts } from '../once/receipts.js';
 import type { Scheduler } from '../scheduling/scheduler.js';
 import type { AnonymousHolder, AnonymousMemory } from './anonymous-memory.js';
+import type { ArgumentPool } from './argument-pool.js';
 import { CallbackInvoker } from './callback-invoker.js';
+import { ServedCalls } from './served-calls.js';
 
 const TOO_OLD: Refusal = {
   code: 'UNAVAILABLE',
@@ -83,7 +83,6 @@ export class ServerConnection implements End, AnonymousHolder {
   readonly isClient = false;
   readonly gate: Gate;
   readonly session: Session;
-  readonly argumentPool: ArgumentPool;
   /** When the connection opened, on the clock's `elapsed` scale. */
   readonly openedAt: number;
   #anonymous: Login | undefined;
@@ -110,10 +109,14 @@ export class ServerConnection implements End, AnonymousHolder {
   ) {
     const { runtime, gatekeeper, authenticator } = services;
     this.gate = gatekeeper.gateFor(peer, () => (this.isPeerAdmitted = true));
-    this.argumentPool = services.argumentPool;
     this.openedAt = runtime.clock.elapsed();
     this.#certificate = handshake.certificate && new Login(authenticator.certificate(handshake));
-    this.session = new Session(runtime, channel, this);
+    this.session = new Session(
+      runtime,
+      channel,
+      this,
+      (link, marshaller) => new ServedCalls(link, marshaller, this, services),
+    );
     // The meter outlasts the session, since a peer can go on sending during the closing handshake.
     if (!handshake.certificate)
       this.#meter = channel.meter?.(
@@ -130,24 +133,12 @@ export class ServerConnection implements End, AnonymousHolder {
     return unsentBytes > runtime.limits.maxBufferedBytes / 4 || (!this.isPeerAdmitted && unsentBytes > BACKLOG_BYTES);
   }
 
-  get backpressure(): Backpressure {
-    return this;
-  }
-
   whenDrained(task: () => void): void {
     this.session.channel.whenDrained(task);
   }
 
-  get scheduler(): Scheduler {
-    return this.services.scheduler;
-  }
-
   get certificateNames(): readonly string[] | undefined {
     return this.handshake.certificate?.principals;
-  }
-
-  get ledger(): Ledger {
-    return this.services.ledger;
   }
 
   get loginCount(): number {
@@ -189,7 +180,7 @@ export class ServerConnection implements End, AnonymousHolder {
         maxFailedLogins: limits.maxFailedLogins,
       },
       ...offer(),
-      ...this.ledger.offer(),
+      ...this.services.ledger.offer(),
     };
     this.session.outbox.write(Kind.WELCOME, 0, 0, pack(head));
     this.session.outbox.flush();
@@ -253,7 +244,7 @@ export class ServerConnection implements End, AnonymousHolder {
   addressOf(): undefined {}
 
   keptAnswerSent(recordId: string): void {
-    if (!this.session.ended) (this.#receipts ??= new Receipts(this.ledger, this.session.outbox)).add(recordId);
+    if (!this.session.ended) (this.#receipts ??= new Receipts(this.services.ledger, this.session.outbox)).add(recordId);
   }
 
   control(message: Message): boolean {

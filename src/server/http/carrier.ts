@@ -1,5 +1,5 @@
 import type { CallRequest } from '../../calls/call.js';
-import { WAITING_CALL_BYTES, type CallScheduler, type Carrier, type OnceLedger } from '../../calls/dispatch.js';
+import { WAITING_CALL_BYTES, type CallScheduler, type OnceLedger, type ServerCarrier } from '../../calls/dispatch.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
 import type { Report } from '../../calls/thrown.js';
 import type { ExportedMethod } from '../../exports/exported-object.js';
@@ -18,7 +18,7 @@ import { ResultStream } from './result-stream.js';
 type HttpResult = { line: string; attachments: undefined } | { attachments: [AsyncIterable<unknown>] };
 
 /** Carries one call in an HTTP request, and its answer in the response. */
-export class HttpCarrier implements Carrier<CallRequest> {
+export class HttpCarrier implements ServerCarrier<CallRequest> {
   callsAwaitingTurn = 0;
   #body: BodyReader | undefined;
 

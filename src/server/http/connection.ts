@@ -3,7 +3,7 @@ import type { Caller } from '../../access/allow.js';
 import { Login } from '../../access/login.js';
 import type { Gate } from '../../calls/gate.js';
 import type { IncomingCall } from '../../calls/incoming-call.js';
-import { ArgumentShare } from '../../sessions/argument-pool.js';
+import { ArgumentShare } from '../connections/argument-pool.js';
 import { nextTurn } from '../../support/node/turns.js';
 import { errorOf, type Refusal } from '../../wire/failure.js';
 import { overLimit } from '../../wire/problems.js';

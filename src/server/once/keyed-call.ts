@@ -201,8 +201,8 @@ export class KeyedCall implements AnswerKeeper {
 
   #withSlots(task: () => void): void {
     const { call, source } = this;
-    if (call.method.limits.length === 0 || source.scheduler!.mayStart(call, source)) return task();
-    source.scheduler!.enqueue(call, source, () => {
+    if (call.method.limits.length === 0 || source.scheduler.mayStart(call, source)) return task();
+    source.scheduler.enqueue(call, source, () => {
       this.#admitAgain();
       if (call.stopped) call.fail(undefined);
       else call.run(task);

@@ -1,4 +1,4 @@
-import { overLimit } from '../wire/problems.js';
+import { overLimit } from '../../wire/problems.js';
 
 // A connection may hold this much even when other connections have filled the pool.
 const GUARANTEED_BYTES = 64 * 1024;
@@ -13,11 +13,11 @@ export class ArgumentPool {
   constructor(readonly maxBytes: number) {}
 }
 
-/** What the calls of one connection, of either kind, hold of a pool. A client's connection has no pool to share. */
+/** What the calls of one connection, of either kind, hold of a pool. */
 export class ArgumentShare {
   held = 0;
 
-  constructor(private readonly pool = new ArgumentPool(Infinity)) {}
+  constructor(private readonly pool: ArgumentPool) {}
 
   /** Whether the connection should take no more calls for now. */
   get isRunningLow(): boolean {
