@@ -48,7 +48,7 @@ export interface Grants {
   loginSource(call: Outbound, credential: Credential, actual: Offer, check: () => void): LoginSource | undefined;
 }
 
-/** Follows the addresses of a host name. */
+/** Follows the addresses of host names. */
 export interface Resolver {
   /**
    * Gives an endpoint for each address, or the plain endpoint while no address is known. The list stays the same object
@@ -73,7 +73,7 @@ export interface Platform {
   hasPostQuantum(): boolean;
   /** Rejects with `CONNECT_FAILED`, or with `UNAUTHENTICATED` if TLS itself refuses the client's certificate. */
   dial(request: DialRequest): Promise<Dialed>;
-  /** Gives nothing if the client does not look this endpoint's host up itself. */
-  resolverFor?(endpoint: Endpoint, logger: Logger): Resolver | undefined;
+  /** Follows the addresses of all these hosts. Gives nothing if the client looks none of them up itself. */
+  resolverFor?(endpoints: readonly Endpoint[], logger: Logger): Resolver | undefined;
   readonly grants?: Grants;
 }

@@ -5,7 +5,6 @@ import { parseEndpoint, type Endpoint } from '../transport/endpoint.js';
 import { malformed } from '../wire/problems.js';
 import { DESCRIBE_METHOD, serviceId } from '../wire/protocol.js';
 import type { Settings } from './options.js';
-import type { Resolver } from './platform.js';
 
 const FRESH_MS = 1000;
 const MAX_URLS = 64;
@@ -26,7 +25,7 @@ export function serviceEndpoints(urls: string | readonly string[]): Endpoint[] {
 /** A service, as one replica for each address of its hosts. Which server process answers there does not matter. */
 export function serviceTarget(settings: Settings, urls: readonly Endpoint[], name: string): Target {
   const { clock } = settings;
-  const resolver = resolverOf(settings, urls);
+  const resolver = settings.platform.resolverFor?.(urls, settings.logger);
   const blank = { version: 1, server: '', object: serviceId(name), name, endpoints: [], methods: {} };
   const referenceWith = (hints: object): Reference => parseReference({ ...blank, ...hints }, 'on-use');
 
@@ -73,23 +72,4 @@ export function serviceTarget(settings: Settings, urls: readonly Endpoint[], nam
     await resolver?.refresh();
   };
   return { ...shared, references: () => references(), refresh, service };
-}
-
-/** Follows the addresses of all these hosts. Gives nothing if the client looks none of them up itself. */
-function resolverOf({ platform, logger }: Settings, urls: readonly Endpoint[]): Resolver | undefined {
-  const byUrl = urls.map((endpoint) => platform.resolverFor?.(endpoint, logger));
-  const resolvers = byUrl.filter((resolver) => resolver !== undefined);
-  if (resolvers.length === 0 || urls.length === 1) return resolvers[0];
-  let lists: (readonly Endpoint[])[] = [];
-  let all: readonly Endpoint[] = [];
-  return {
-    endpoints() {
-      if (resolvers.every((resolver, index) => resolver.endpoints() === lists[index])) return all;
-      lists = resolvers.map((resolver) => resolver.endpoints());
-      return (all = [...lists.flat(), ...urls.filter((_, index) => !byUrl[index])]);
-    },
-    // A host whose lookup hangs holds up no call. Until that host has been resolved, it is dialled by name.
-    ready: () => Promise.race(resolvers.map((resolver) => resolver.ready())),
-    refresh: async () => void (await Promise.all(resolvers.map((resolver) => resolver.refresh()))),
-  };
 }

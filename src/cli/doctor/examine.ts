@@ -77,7 +77,7 @@ export async function* examineService(
     // This call checks the service's name, and makes the host count as named by the program.
     setup.client.service(endpoint.url, name);
     const { platform, logger } = coreOf(setup.client)!.settings;
-    const resolver = platform.resolverFor?.(endpoint, logger);
+    const resolver = platform.resolverFor?.([endpoint], logger);
     await resolver?.ready();
     const replicas = resolver?.endpoints() ?? [endpoint];
     const checked = replicas.slice(0, MAX_ENDPOINTS);

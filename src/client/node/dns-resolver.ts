@@ -58,3 +58,25 @@ export class DnsResolver implements Resolver {
     this.#endpoints = addresses.map((address) => known.get(address) ?? { ...this.endpoint, address });
   }
 }
+
+/** Joins the resolvers of several hosts. A host without a resolver stays as it is. */
+export function jointResolver(
+  urls: readonly Endpoint[],
+  resolverOf: (url: Endpoint) => Resolver | undefined,
+): Resolver | undefined {
+  const byUrl = urls.map(resolverOf);
+  const resolvers = byUrl.filter((resolver) => resolver !== undefined);
+  if (resolvers.length === 0 || urls.length === 1) return resolvers[0];
+  let lists: (readonly Endpoint[])[] = [];
+  let all: readonly Endpoint[] = [];
+  return {
+    endpoints() {
+      if (resolvers.every((resolver, index) => resolver.endpoints() === lists[index])) return all;
+      lists = resolvers.map((resolver) => resolver.endpoints());
+      return (all = [...lists.flat(), ...urls.filter((_, index) => !byUrl[index])]);
+    },
+    // A host whose lookup hangs holds up no call. Until that host has been resolved, it is dialled by name.
+    ready: () => Promise.race(resolvers.map((resolver) => resolver.ready())),
+    refresh: async () => void (await Promise.all(resolvers.map((resolver) => resolver.refresh()))),
+  };
+}

@@ -14,7 +14,7 @@ import { dial, isDirect, type DialSettings } from '../../transport/node/dial.js'
 import { hasHybridGroup, HYBRID_ONLY, withKeyExchangeCause } from '../../transport/node/post-quantum.js';
 import type { Refusal } from '../../wire/failure.js';
 import type { Dialed, DialRequest, Grants, Platform, Resolver } from '../platform.js';
-import { DnsResolver } from './dns-resolver.js';
+import { DnsResolver, jointResolver } from './dns-resolver.js';
 import { signedGrants } from './grants.js';
 
 const NOTHING = {};
@@ -50,9 +50,11 @@ export class NodePlatform implements Platform {
     return 'any';
   }
 
-  resolverFor(endpoint: Endpoint, logger: Logger): Resolver | undefined {
-    if (endpoint.address || isIP(endpoint.host) || !isDirect(this.dialSettings, endpoint)) return undefined;
-    return new DnsResolver(endpoint, this.clock, logger);
+  resolverFor(endpoints: readonly Endpoint[], logger: Logger): Resolver | undefined {
+    return jointResolver(endpoints, (endpoint) => {
+      if (endpoint.address || isIP(endpoint.host) || !isDirect(this.dialSettings, endpoint)) return undefined;
+      return new DnsResolver(endpoint, this.clock, logger);
+    });
   }
 
   dial(request: DialRequest): Promise<Dialed> {
