@@ -19,6 +19,8 @@ export interface Gate {
   /** The issuers whose tokens this end can exchange. */
   readonly exchangeIssuers: readonly string[];
   find(objectId: string): ExportedObject | undefined;
+  /** The entries of a call's metadata that go on to the calls it makes, and into its audit events and log lines. */
+  propagated?(metadata: Metadata): Metadata;
   /** Why no call is taken just now. */
   unavailable?(): Refusal | undefined;
   /** Counts a call that the rules admit, and may turn the call away. */

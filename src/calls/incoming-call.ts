@@ -116,7 +116,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
     ({ id: this.id, deadline: this.deadline, metadata: this.metadata } = request);
     this.caller = login.proof.caller;
     this.resumes = request.resumes ?? false;
-    this.propagated = gate.runtime.propagated(request.metadata);
+    this.propagated = gate.propagated?.(request.metadata);
     method.object.pendingCalls++;
   }
 

@@ -26,7 +26,6 @@ export interface CommonOptions extends ValueOptions {
 
 export const COMMON_OPTIONS = ['errors', 'types', 'heartbeatMs', 'logger', 'clock', 'limits', 'interceptors'];
 export const DEFAULT_TIMEOUT_MS = 30_000;
-const MAX_PROPAGATED_LENGTH = 256;
 
 /** What all the connections of one client or server share. */
 export class Runtime<L extends Limits = Limits> {
@@ -36,8 +35,6 @@ export class Runtime<L extends Limits = Limits> {
   readonly heartbeatMs: number;
   readonly deadlines: Deadlines;
   interceptors: readonly ServerInterceptor[] = [];
-  /** The metadata keys that a served call passes on. */
-  propagate: readonly string[] = [];
   maskError: ((error: unknown) => unknown) | undefined;
   /** The async context in which the client or server was created, outside any call that was being served there. */
   home: AsyncContext;
@@ -63,15 +60,6 @@ export class Runtime<L extends Limits = Limits> {
    */
   detached<T>(task: () => T): T {
     return this.home.run(task);
-  }
-
-  /** The entries of a call's metadata that go on to the calls it makes, and into its audit events and log lines. */
-  propagated(metadata: Metadata): Metadata {
-    if (!metadata || this.propagate.length === 0) return undefined;
-    const keys = this.propagate.filter(
-      (key) => Object.hasOwn(metadata, key) && metadata[key]!.length <= MAX_PROPAGATED_LENGTH,
-    );
-    return keys.length > 0 ? Object.fromEntries(keys.map((key) => [key, metadata[key]!])) : undefined;
   }
 
   /** Frees the streams and references in a value that will not be sent. */

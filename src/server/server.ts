@@ -107,9 +107,8 @@ export class Server {
     checkPositive(options.maxConnectionAgeMs, `${WHERE}: maxConnectionAgeMs`);
     runtime.interceptors = functionList(options.interceptors, `${WHERE}: interceptors`);
     runtime.maskError = options.maskError;
-    const { propagate = [] } = options;
+    const { propagate = [], auditCalls = false } = options;
     if (!isStringList(propagate)) throw invalidArgument(`${WHERE}: propagate must be a list of metadata keys`);
-    runtime.propagate = [...propagate];
     const references = referenceRule(options.references, unstatedReferences(runtime.logger), WHERE);
     const judge = new HandshakeJudge(options);
     const { exchangeIssuers } = (this.#tokens = new TokenVerifier(options.jwt ?? [], runtime));
@@ -128,7 +127,7 @@ export class Server {
       capabilities: () => this.#listeners.flatMap((listener) => listener.capabilities(exchangeIssuers.length > 0)),
     }));
     const auditors = [onAudit, options.audit].flatMap((listener) => listener ?? []);
-    const gatekeeper = (this.#gatekeeper = new Gatekeeper(runtime, exports, auditors, options.auditCalls ?? false));
+    const gatekeeper = (this.#gatekeeper = new Gatekeeper(runtime, exports, auditors, auditCalls, [...propagate]));
     const argumentPool = new ArgumentPool(limits.maxArgumentBytes);
     const scheduler = (this.#scheduler = new Scheduler(runtime, queueObserver));
     const anonymousMemory = new AnonymousMemory(anonymousBytesOf(limits));

@@ -14,6 +14,7 @@ const AUDIT_FAILED: Refusal = {
   reason: 'audit-failed',
   message: "the call could not be audited; see the server's log",
 };
+const MAX_PROPAGATED_LENGTH = 256;
 
 /** What a server does around admission, for all its callers: the audit, the rate limit, and admitting anew. */
 export class Gatekeeper {
@@ -29,6 +30,7 @@ export class Gatekeeper {
     private readonly exports: ExportTable,
     auditors: readonly ((event: AuditEvent) => unknown)[],
     auditsCalls: boolean,
+    private readonly propagate: readonly string[],
   ) {
     const { callsPerSecond } = runtime.limits;
     this.#auditor = new Auditor(runtime, auditors);
@@ -53,7 +55,7 @@ export class Gatekeeper {
         tokenIds: login?.proof.tokenIds,
         object,
         method,
-        propagated: runtime.propagated(metadata),
+        propagated: this.#propagated(metadata),
         refusal,
         isShadow,
       });
@@ -62,6 +64,7 @@ export class Gatekeeper {
       peer,
       exchangeIssuers: exports.site.exchangeIssuers,
       find: (objectId) => exports.find(objectId),
+      propagated: (metadata) => this.#propagated(metadata),
       unavailable: () => (this.draining ? SHUTTING_DOWN : undefined),
       enter: (login) => {
         onAdmitted();
@@ -89,5 +92,13 @@ export class Gatekeeper {
       if (problem) call.lapsed(problem);
       if (problem || call.isOver) this.#watched.delete(call);
     }
+  }
+
+  #propagated(metadata: Metadata): Metadata {
+    if (!metadata || this.propagate.length === 0) return undefined;
+    const keys = this.propagate.filter(
+      (key) => Object.hasOwn(metadata, key) && metadata[key]!.length <= MAX_PROPAGATED_LENGTH,
+    );
+    return keys.length > 0 ? Object.fromEntries(keys.map((key) => [key, metadata[key]!])) : undefined;
   }
 }
