@@ -26,11 +26,20 @@ const forNode = [...entries.map((entry) => entry.default), ...Object.values(bin)
 await bundle('node', Object.fromEntries(forNode.map((path) => [nameOf(path), sourceOf(path)])), {});
 
 const forBrowsers = entries.filter((entry) => entry.browser).map((entry) => entry.browser);
-const replaced = ['codec.js', 'values/colliding-keys.js'].map((name) => join(root, 'src/wire', name));
+// Each of these files of src is replaced in a browser. The stand-in says why a page can do without it.
+const standIns = {
+  'constraints/token-matcher': 'constraints/browser-token-matcher',
+  'contracts/dropped-streams': 'contracts/browser-guards',
+  'contracts/zod-guard': 'contracts/browser-guards',
+  'wire/codec': 'wire/browser-codec',
+  'wire/values/colliding-keys': 'wire/browser-codec',
+};
 await bundle(
   'browser',
   Object.fromEntries(
     forBrowsers.map((entry) => [nameOf(entry.default), sourceOf(entry.types.replace('.d.ts', '.js'))]),
   ),
-  Object.fromEntries(replaced.map((path) => [path, join(root, 'src/wire/browser-codec.ts')])),
+  Object.fromEntries(
+    Object.entries(standIns).map(([name, standIn]) => [join(root, 'src', `${name}.js`), sourceOf(standIn)]),
+  ),
 );

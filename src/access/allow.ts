@@ -1,7 +1,7 @@
-import { matchesClaimRule } from '../constraints/claims.js';
 import { principalMatcher } from '../constraints/principal.js';
 import { refusalMatcher } from '../constraints/refused-names.js';
-import { issuerMatcher, parseTokenRule, type CallerRule } from '../constraints/token-rule.js';
+import { claimsLacking, tokenMatcher } from '../constraints/token-matcher.js';
+import type { CallerRule } from '../constraints/token-rule.js';
 import { dropPromise } from '../support/maybe-async.js';
 import { invalidArgument, isRecord } from '../support/options.js';
 
@@ -41,11 +41,7 @@ export function compileAllow(rule: Allow, where: string): (caller: Caller) => bo
 
 /** Makes a function that names the claims which kept a caller's token from matching an entry for its issuer. */
 export function compileLacking(rule: Allow, where: string): (caller: Caller) => string[] {
-  const rules = Array.isArray(rule) ? tokenRules(rule, where) : [];
-  return ({ principals, claims }) => {
-    const wanted = rules.flatMap((each) => (principals.some(each.isFromIssuer) ? Object.entries(each.claims) : []));
-    return [...new Set(wanted.flatMap(([name, value]) => (matchesClaimRule({ [name]: value }, claims) ? [] : name)))];
-  };
+  return claimsLacking(Array.isArray(rule) ? rule : [], where);
 }
 
 /**
@@ -64,21 +60,6 @@ export function compileDeny(
 // An entry that is neither a pattern nor an object is kept, so that `principalMatcher` refuses it.
 function patternsAmong(entries: readonly unknown[]): string[] {
   return entries.filter((entry) => !isRecord(entry)) as string[];
-}
-
-function tokenRules(entries: readonly unknown[], where: string) {
-  return entries.filter(isRecord).map((entry) => {
-    const { issuer, claims } = parseTokenRule(entry, where);
-    return { isFromIssuer: issuerMatcher(issuer), claims };
-  });
-}
-
-function tokenMatcher(entries: readonly unknown[], where: string): (caller: Caller) => boolean {
-  const rules = tokenRules(entries, where);
-  return (caller) =>
-    rules.some(
-      ({ isFromIssuer, claims }) => caller.principals.some(isFromIssuer) && matchesClaimRule(claims, caller.claims),
-    );
 }
 
 function isAuthenticated(caller: Caller): boolean {

@@ -5,19 +5,20 @@ import { RemoteError } from '../errors.js';
 import { ByReference, functionByReference } from '../exports/by-reference.js';
 import type { Contract, ValueSpec } from '../exports/contract.js';
 import type { StandardResult } from '../exports/standard-schema.js';
-import { abandon, holdErrorsIn, holdErrorsInDropped } from '../references/attachments.js';
+import { abandon, holdErrorsIn } from '../references/attachments.js';
 import type { RemoteStream } from '../references/remote-types.js';
 import type { Invoker } from '../references/stub-state.js';
 import { findRef, stubFor } from '../references/stub.js';
 import { closeSource, DISPOSE, holdErrors, iteratorOf } from '../support/dispose.js';
 import { isStream } from '../wire/values/is-stream.js';
 import type { Logger } from '../support/logger.js';
-import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
+import { dropPromise, isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { errorOf } from '../wire/failure.js';
 import { issuesOf, type ValidatorIssue } from '../wire/issues.js';
+import { holdErrorsInDropped } from './dropped-streams.js';
 import { narrowTo, warnIfWider } from './narrow.js';
 import { validateOutgoing } from './unlisted-fields.js';
-import { handled, validate } from './validate.js';
+import { validate } from './validate.js';
 
 /** An incoming value that does not fit is the peer's fault. An outgoing value that does not fit is this program's. */
 type Direction = 'incoming' | 'outgoing';
@@ -35,7 +36,7 @@ export function checkArguments(
   if (args.length > specs.length && args.slice(specs.length).some((surplus) => surplus !== undefined)) {
     return { issues: [{ path: [specs.length], message: `too many arguments; the method takes ${specs.length}` }] };
   }
-  const results = specs.map((spec, index) => handled(check(spec, args[index], direction, logger)));
+  const results = specs.map((spec, index) => dropPromise(check(spec, args[index], direction, logger)));
   if (!results.some(isThenable)) return combine(results as StandardResult[]);
   return Promise.all(results.map(async (result) => result)).then(combine);
 }

@@ -1,13 +1,12 @@
 // This file reads the `errors` of a method's definition.
 import type { ErrorDetails, Signature } from '../exports/contract.js';
 import { isStandardSchema } from '../exports/standard-schema.js';
-import { isThenable } from '../support/maybe-async.js';
+import { dropPromise, isThenable } from '../support/maybe-async.js';
 import { checkOptions, invalidArgument, isPlainObject, isRecord } from '../support/options.js';
 import { issuesOf } from '../wire/issues.js';
 import { errorClasses, type ErrorClass } from '../wire/values/settings.js';
 import type { ErrorDefinition, MethodDefinition } from './types.js';
 import { dataSpec, validateOutgoing } from './unlisted-fields.js';
-import { handled } from './validate.js';
 
 /** After these statuses, HTTP clients and proxies send the request again, although the method has run. */
 const RESENT_AFTER = [401, 407, 408, 421, 425, 429];
@@ -42,7 +41,7 @@ function detailsOf(entry: ErrorDefinition, where: string): ErrorDetails {
     status,
     fields: spec,
     select(own) {
-      const result = handled(validateOutgoing(spec, own));
+      const result = dropPromise(validateOutgoing(spec, own));
       if (isThenable(result)) throw new Error(`${where}: the schema of fields must be synchronous`);
       if (result.issues)
         throw new Error(`${where}: the fields do not fit: ${JSON.stringify(issuesOf(result.issues, own))}`);

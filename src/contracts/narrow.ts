@@ -4,11 +4,11 @@ import type { ByReference } from '../exports/by-reference.js';
 import { Contract, type DataSpec, type ErrorDetails, type Signature, type ValueSpec } from '../exports/contract.js';
 import type { StandardResult, StandardSchema } from '../exports/standard-schema.js';
 import type { Logger } from '../support/logger.js';
-import { isThenable, type MaybeAsync } from '../support/maybe-async.js';
+import { dropPromise, isThenable, type MaybeAsync } from '../support/maybe-async.js';
 import { isPlainObject } from '../support/options.js';
 import { warnOfProtection } from '../support/warning.js';
 import { validateOutgoing } from './unlisted-fields.js';
-import { handled, validate } from './validate.js';
+import { validate } from './validate.js';
 
 const narrowed = new WeakMap<Contract, WeakMap<Contract, Contract>>();
 const warned = new WeakSet<Contract>();
@@ -82,7 +82,7 @@ function commonData(own: DataSpec, declared: DataSpec): DataSpec {
         if (other!.issues) return other!;
         return mine!.issues ? mine! : { value: commonFields(mine!.value, other!.value, value, keepsAdded) };
       };
-      const results = [own, declared].map((spec) => handled(run(spec, value)));
+      const results = [own, declared].map((spec) => dropPromise(run(spec, value)));
       if (!results.some(isThenable)) return combine(results as StandardResult[]);
       return Promise.all(results as Promise<StandardResult>[]).then(combine);
     });

@@ -4,7 +4,6 @@ import { ByReference } from '../exports/by-reference.js';
 import { closeSource, holdErrors } from '../support/dispose.js';
 import { dropPromise, guarded } from '../support/maybe-async.js';
 import type { Logger } from '../support/logger.js';
-import { isRecord } from '../support/options.js';
 import { printable } from '../support/text.js';
 import { isStream } from '../wire/values/is-stream.js';
 import { isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
@@ -14,8 +13,6 @@ import { findRef } from './stub.js';
 const VALUES_WATCHED = 100;
 // A value with more parts than this could not have travelled.
 const VALUES_ABANDONED = 4_000_000;
-// A schema may give a circular value, which the encoder refuses.
-const MAX_DEPTH = 256;
 
 export function isAttachment(value: object): boolean {
   if (value instanceof ByReference || findRef(value)) return true;
@@ -28,45 +25,12 @@ export function holdErrorsIn(value: unknown): void {
   for (const attachment of attachmentsIn(value, VALUES_WATCHED)) holdErrors(attachment);
 }
 
-/**
- * Keeps the errors of the streams in the fields that a schema has dropped. They are not closed, since the application may
- * go on using them, as it does the socket in a session's record. Returns false if the value is too deep to travel.
- */
-export function holdErrorsInDropped(given: unknown, sent: unknown, depth = 0): boolean {
-  if (given === sent || !isObject(given) || ArrayBuffer.isView(given)) return true;
-  if (depth > MAX_DEPTH) return false;
-  if (Array.isArray(given) && Array.isArray(sent)) {
-    for (let index = 0; index < given.length; index++)
-      if (!holdErrorsInDropped(given[index], sent[index], depth + 1)) return false;
-    return true;
-  }
-  if (!isRecord(sent) || given instanceof Map || given instanceof Set) {
-    // A schema that drops a whole value leaves nothing to compare, and the items of a Map or Set cannot be paired.
-    holdErrorsIn(given);
-    return true;
-  }
-  const givenKeys = Object.keys(given);
-  let matched = 0;
-  // Fields mostly keep their places, and comparing those is much faster than looking a key up.
-  for (const key in sent) {
-    if (key === givenKeys[matched]) matched++;
-    const kept = sent[key];
-    if (isObject(kept) && !holdErrorsInDropped(dataAt(given, key), kept, depth + 1)) return false;
-  }
-  for (; matched < givenKeys.length; matched++) {
-    const key = givenKeys[matched]!;
-    const dropped = key in sent ? undefined : dataAt(given, key);
-    if (isObject(dropped)) holdErrorsIn(dropped);
-  }
-  return true;
-}
-
-function isObject(value: unknown): value is object {
+export function isObject(value: unknown): value is object {
   return typeof value === 'object' && value !== null;
 }
 
 /** Reads a field without running its getter. */
-function dataAt(record: object, key: string): unknown {
+export function dataAt(record: object, key: string): unknown {
   return Object.getOwnPropertyDescriptor(record, key)?.value;
 }
 

@@ -7,7 +7,7 @@ import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { install } from '../support/built.js';
 
 // docs/reference/client.md states this limit.
-const MAX_GZIPPED_BYTES = 84_000;
+const MAX_GZIPPED_BYTES = 81_000;
 const root = resolve(import.meta.dirname, '../..');
 const project = await mkdtemp(join(tmpdir(), 'securecall-bundle-'));
 afterAll(() => rm(project, { recursive: true }));

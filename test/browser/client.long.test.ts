@@ -168,6 +168,73 @@ describeWith('chromium', chromiumPath, 'in Chromium', () => {
     await expect.poll(() => server.stats()).toMatchObject(AT_REST);
   });
 
+  it("holds a callback's caller to `allow` and `deny`, where no rule on a token matches a server", async () => {
+    const { page } = await connect({
+      callBack: (callback) =>
+        callback().then(
+          () => 'ran',
+          ({ reason }) => reason,
+        ),
+    });
+    const verdicts = await page.evaluate(() => {
+      const token = { claims: { role: 'admin' } };
+      const rules = [
+        { allow: [token] },
+        { allow: [token, 'dns:localhost'] },
+        { deny: [token] },
+        { deny: [token, 'dns:localhost'] },
+      ];
+      return Promise.all(rules.map((options) => thing.callBack(sc.byReference(() => {}, options))));
+    });
+    expect(verdicts).toEqual(['not-allowed', 'ran', 'ran', 'denied']);
+
+    const misspelt = await page.evaluate(() =>
+      failureOf((async () => sc.byReference(() => {}, { deny: [{ principal: 'dns:localhost' }] }))()),
+    );
+    expect(misspelt).toMatchObject({ code: 'INVALID_ARGUMENT', message: expect.stringContaining('"principal"') });
+  });
+
+  it("holds a callback to its contract, and sends only the fields that the result's schema keeps", async () => {
+    const { page } = await connect({
+      ask: async (form) => [await form.read(1), await form.read('one').catch(({ reason }) => reason)],
+    });
+    const answers = await page.evaluate(() => {
+      const schema = (validate) => ({ '~standard': { version: 1, vendor: 'test', validate } });
+      const number = schema(async (value) => (typeof value === 'number' ? { value } : { issues: [{ message: 'no' }] }));
+      const Form = sc.defineContract('Form', {
+        read: { args: [number], result: schema(({ id }) => ({ value: { id } })) },
+      });
+      return thing.ask(sc.byReference({ read: (id) => ({ id, secret: 'kept' }) }, { contract: Form }));
+    });
+    expect(answers).toEqual([{ id: 1 }, 'validation-failed']);
+  });
+
+  it('shares calls among a list of replicas, and goes on when one closes', async () => {
+    const Named = defineContract('Named', { name: { result: z.string() } });
+    const servers = [];
+    for (const name of ['first', 'second']) {
+      const server = await startServer({ origins: [origin], advertise: 'localhost', clientCertificates: false });
+      server.exportObject({ name: () => name }, { contract: Named, service: true });
+      servers.push(server);
+    }
+    const page = await openPage();
+    await page.evaluate(
+      (urls) =>
+        void (globalThis.thing = sc.createClient({ token: () => globalThis.getToken() }).service(urls, 'Named')),
+      servers.map(({ port }) => `wss://localhost:${port}`),
+    );
+    const answering = () =>
+      page.evaluate(async () => {
+        const names = new Set();
+        for (let call = 0; call < 20; call++) names.add(await thing.name());
+        return [...names].sort();
+      });
+
+    await expect.poll(answering).toEqual(['first', 'second']);
+    await servers[0].close();
+    expect(await answering()).toEqual(['second']);
+  });
+
   it('renews its token on the open connection, so that a stream outlives the first', async () => {
     const clock = fakeClock();
     const expired = gate();

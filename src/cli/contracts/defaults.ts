@@ -1,5 +1,5 @@
 // This file reads defaults and fallbacks, which a snapshot holds as text.
-import { handled } from '../../contracts/validate.js';
+import { dropPromise } from '../../support/maybe-async.js';
 import { written } from './code.js';
 import { fits } from './examples.js';
 import { literal, UNDEFINED, union, type Shape } from './shape.js';
@@ -14,7 +14,7 @@ export type Default = { readonly text: string; readonly value: unknown } | { rea
 export function readDefault(given: unknown): Default {
   if (typeof given !== 'function') return { text: written(given), value: given };
   if (given.length > 0) return { text: COMPUTED };
-  const make = (): unknown => handled((given as () => unknown)());
+  const make = (): unknown => dropPromise((given as () => unknown)());
   try {
     const value = make();
     const text = written(value);

@@ -1,8 +1,8 @@
 // This file describes the request and the answers of one operation.
-import { handled, validate } from '../../contracts/validate.js';
+import { validate } from '../../contracts/validate.js';
 import type { Signature, ValueSpec } from '../../exports/contract.js';
 import type { StandardSchema } from '../../exports/standard-schema.js';
-import { isThenable } from '../../support/maybe-async.js';
+import { dropPromise, isThenable } from '../../support/maybe-async.js';
 import { DECLARED_ERROR_STATUS } from '../http/problem.js';
 import { PROBLEM_REFERENCE, type Components, type ValueSchemas } from './components.js';
 import { tupleOf, type JsonSchema } from './notation-schemas.js';
@@ -88,7 +88,7 @@ function inOrder(args: readonly Argument[]): JsonSchema {
 /** Gives nothing for an asynchronous schema. */
 function takesUndefined(schema: StandardSchema): boolean | undefined {
   try {
-    const verdict = handled(validate(schema, undefined));
+    const verdict = dropPromise(validate(schema, undefined));
     return isThenable(verdict) ? undefined : !verdict.issues;
   } catch {
     // A schema that throws has refused the value.
