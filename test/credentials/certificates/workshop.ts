@@ -8,6 +8,8 @@ import { describeChain } from '../../../src/credentials/certificates/peer.js';
 import { works } from '../../support/programs.js';
 
 export const hasOpenssl = works('openssl', 'version');
+// From 3.2 on, openssl makes a certificate of version 1 only if `req` is asked for one.
+const hasVersion1Option = spawnSync('openssl', ['req', '-help']).output?.join('').includes('-x509v1');
 export const DAY = 86_400_000;
 
 export const pemsIn = (text) => text.match(/-----BEGIN [^]+?-----END [A-Z0-9 ]+-----\n/g);
@@ -60,7 +62,9 @@ export function workshop() {
     write(`${id}.ext`, extensions.join('\n'));
     const signer = issuer ? `-CA ${issuer.file} -CAkey ${issuer.keyFile}` : `-signkey ${keyFile}`;
     const extensionFile = extensions.length > 0 ? ['-extfile', `${id}.ext`] : [];
-    const command = `x509 -req -in ${id}.csr ${signer} -set_serial ${127 + count} -days ${days} -out ${id}.crt`;
+    const isVersion1Root = hasVersion1Option && !issuer && extensions.length === 0;
+    const signing = isVersion1Root ? `req -x509v1 -config req.cnf -key ${keyFile}` : `x509 -req ${signer}`;
+    const command = `${signing} -in ${id}.csr -set_serial ${127 + count} -days ${days} -out ${id}.crt`;
     openssl(command, ...extensionFile, ...args);
     return { file: `${id}.crt`, keyFile, subject, pem: read(`${id}.crt`) };
   }
