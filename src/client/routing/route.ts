@@ -75,8 +75,6 @@ export class Route implements Cursor {
   balancer: Balancer | undefined;
   /** The request for a service's hints that the route's calls are waiting for. */
   learning: Promise<void> | undefined;
-  /** Whether a call that went on to another replica was refused there too, and no call has succeeded since. */
-  retriedInVain = false;
   #references: readonly Reference[] | undefined;
   #replicas: readonly Replica[] = [];
   #loads: readonly MethodLoad[] = [];

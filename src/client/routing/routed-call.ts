@@ -204,7 +204,7 @@ export class RoutedCall extends OutgoingCall {
   override succeeded(result: unknown): void {
     this.#keepSubchannel();
     this.#endSending(undefined);
-    this.#route.retriedInVain = false;
+    this.#budget?.succeeded(this);
     this.#leaveBudget();
     super.succeeded(result);
   }
@@ -228,8 +228,8 @@ export class RoutedCall extends OutgoingCall {
       if (!(error instanceof RemoteError)) throw error;
       return this.reject(failureOf(error, failure.outcome));
     }
-    if (this.#history.spent['fail-over'] && isReplicasOwn(failure)) this.#route.retriedInVain = true;
-    const hasRetry = this.#budget?.hasRetry(this.#route.retriedInVain) === true;
+    if (this.#history.spent['fail-over'] && isReplicasOwn(failure)) this.#budget?.retriedInVain(this);
+    const hasRetry = this.#budget?.hasRetry(this) === true;
     const canFailOver = hasTime && hasRetry && this.#picker.hasReplicaBeside(this.#replica!);
     const dropsKey = this.#key?.failed(failure, ready.subchannel.connection, this.#replica!);
     const facts = { canFailOver, keyed: this.#key?.canRepeat };

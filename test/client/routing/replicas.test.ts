@@ -203,6 +203,22 @@ describe('what one user alone meets at a replica', () => {
       expect(await carol.work()).toMatch(/^[bc]$/);
     }
   });
+
+  it.each([
+    ['a source', async (token) => () => token],
+    ['a new token', () => issuer.token('bob', { claims: { jti: crypto.randomUUID() } })],
+  ])("leaves the others their retries, even if each of that user's calls has %s", async (_, renew) => {
+    const { stub, replicas } = await threeReplicas();
+    const [token, carol] = [await issuer.token('bob'), await user(stub, 'carol')];
+    replicas[0].fault = 'authorize';
+    for (let round = 0; round < 30; round++) {
+      for (let nth = 0; nth < 3; nth++) {
+        const bob = withOptions(stub, { token: await renew(token) });
+        expect(await settled(bob.work('breaks authorize'))).toBe('UNAVAILABLE');
+      }
+      expect(await carol.work()).toMatch(/^[bc]$/);
+    }
+  });
 });
 
 describe('a call that is turned away shortly before its deadline', () => {
