@@ -227,6 +227,27 @@ describe('the diff', () => {
     ]).toEqual([UNKNOWN, []]);
   });
 
+  it("doubts a result's member that moves ahead of another and would drop its fields", () => {
+    const { plain, required } = LIBRARIES.zod;
+    const [dot, box] = ['dot', 'box'].map((is) => z.object({ is: z.literal(is) }));
+    const wider = plain.extend({ note: z.string().optional() });
+    expect([
+      ofResult(z.union([required, plain]), z.union([plain, required])),
+      ofResult(z.union([required, plain]), z.union([wider, required])),
+      ofResult(z.union([required, plain]), z.union([required, wider])),
+      ofResult(z.union([dot, box]), z.union([box, dot])),
+    ]).toEqual([['unknown result'], ['unknown result'], [], []]);
+  });
+
+  it('tells built-in functions of one name apart', () => {
+    const [refined, parsed] = [(check) => z.any().refine(check), ({ parse }) => z.string().transform(parse)];
+    expect([
+      ofArgument(refined(isFinite), refined(Number.isFinite)),
+      ofArgument(parsed(JSON), parsed(Date)),
+      ofArgument(refined(Number.isFinite), refined(Number.isFinite)),
+    ]).toEqual([UNKNOWN, UNKNOWN, []]);
+  });
+
   class Gone extends Error {}
   class Erased extends Gone {}
   const [narrow, wide] = [z.literal('a'), z.enum(['a', 'b'])];

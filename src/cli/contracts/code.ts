@@ -17,9 +17,20 @@ const WORD = /(?<![\p{ID_Continue}$\\])[\p{ID_Start}$_][\p{ID_Continue}$]*/gu;
 export function codeOf(name: string, fn: unknown): Code {
   if (typeof fn !== 'function') return { name, hidden: 'its library hides the function' };
   const text = Function.prototype.toString.call(fn).replace(/\r\n?/g, '\n');
-  const source = createHash('sha256').update(text).digest('hex').slice(0, 16);
-  const hidden = /^function \w+\(\) \{\s*\[native code\]\s*\}$/.test(text) ? undefined : whatItHides(text);
+  const isNative = /^function \w+\(\) \{\s*\[native code\]\s*\}$/.test(text);
+  const owner = isNative ? ownerOf(fn) : '';
+  const source = createHash('sha256')
+    .update(owner + text)
+    .digest('hex')
+    .slice(0, 16);
+  const hidden = isNative ? undefined : whatItHides(text);
   return { name, source, ...(hidden && { hidden }) };
+}
+
+/** Names the built-in that has this function, since `JSON.parse` and `Date.parse` have one text. A global has none. */
+function ownerOf(fn: { name: string }): string {
+  const holds = (owner: unknown): boolean => Object.getOwnPropertyDescriptor(Object(owner), fn.name)?.value === fn;
+  return holds(globalThis) ? '' : ([...BUILT_IN].find((name) => holds(Reflect.get(globalThis, name))) ?? '');
 }
 
 /**

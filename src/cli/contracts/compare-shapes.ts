@@ -104,7 +104,10 @@ class ShapeComparison {
         results.push(sentBefore.some((before) => this.#isSame(before, member)) && candidates.length > 1 ? [] : found);
         continue;
       }
-      const isTakenEarlier = this.#side === 'input' && results.flat().some(({ alters }) => alters);
+      const isTakenEarlier =
+        this.#side === 'input'
+          ? results.flat().some(({ alters }) => alters)
+          : this.#isOvertaken(sent, sentBefore, members, members.indexOf(member), path);
       return isTakenEarlier
         ? [unknown(path, 'an earlier member of the union may take the value, and change it', true)]
         : [];
@@ -117,6 +120,17 @@ class ShapeComparison {
     return isTaken
       ? altering
       : [this.#unproved(sent, members, path, 'no one member of the union takes all such values'), ...altering];
+  }
+
+  /**
+   * Whether the sender first tries a member that the receiver has only further on. That member may take the branch's
+   * values, and drop fields that the receiver would have got from its own version.
+   */
+  #isOvertaken(sent: Branch, sentBefore: readonly Branch[], members: readonly Branch[], place: number, path: string) {
+    if (!['object', 'array', 'map', 'set'].includes(sent.type)) return false;
+    const placeOf = (before: Branch): number =>
+      members.findIndex((each) => this.#branch(before, each, path).length === 0);
+    return sentBefore.some((before) => !areDisjoint(before, sent, 'input') && placeOf(before) > place);
   }
 
   #branch(sent: Branch, taken: Branch, path: string): Mismatch[] {
