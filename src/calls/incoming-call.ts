@@ -7,6 +7,7 @@ import { RemoteError } from '../errors.js';
 import { valuesUnder } from '../exports/contract.js';
 import type { ExportedMethod, Handover } from '../exports/exported-object.js';
 import type { AsyncContext, Inherited } from '../exports/inherited.js';
+import { holdErrorsIn } from '../references/attachments.js';
 import type { Abortable } from '../support/abort.js';
 import type { Timed } from '../support/deadlines.js';
 import {
@@ -295,6 +296,7 @@ export class IncomingCall implements Call, Watched, CallScope, ParentCall, Timed
 
   fail(thrown: unknown): void {
     if (this.returnedValue) this.run(() => this.gate.runtime.abandon(this.returnedValue));
+    holdErrorsIn(thrown);
     if (isRefusal(thrown)) this.#audit(thrown);
     const reported = (): Report => this.run(() => report(thrown, this.started, this.gate.runtime, this.values));
     if (this.keeper?.isHolding) return this.keeper.keep(reported());

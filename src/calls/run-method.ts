@@ -104,14 +104,7 @@ function checked(call: IncomingCall, result: unknown): unknown {
   if (!signature) return result;
   // A check that fails frees the result itself.
   call.returnedValue = undefined;
-  const checking = checkResult(
-    signature.result,
-    result,
-    `the result of ${object.name}.${name}`,
-    call.gate.runtime.logger,
-  );
-  if (isThenable(checking)) holdErrorsIn(result);
-  return checking;
+  return checkResult(signature.result, result, `the result of ${object.name}.${name}`, call.gate.runtime.logger);
 }
 
 type CallStep<T> = (call: IncomingCall, value: T) => void;

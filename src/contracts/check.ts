@@ -82,7 +82,9 @@ function orAbandon<T>(value: unknown, logger: Logger, run: () => MaybeAsync<T>):
   };
   try {
     const checked = run();
-    return isThenable(checked) ? checked.then(undefined, refused) : checked;
+    if (!isThenable(checked)) return checked;
+    holdErrorsIn(value);
+    return checked.then(undefined, refused);
   } catch (error) {
     return refused(error);
   }

@@ -20,9 +20,9 @@ export function isAttachment(value: object): boolean {
   return Symbol.asyncIterator in value && !(value instanceof Promise);
 }
 
-/** Keeps the errors of the streams in a value that has to wait before it is encoded. */
+/** Keeps the errors of the streams in a value that has to wait before it is encoded, or will not be sent. */
 export function holdErrorsIn(value: unknown): void {
-  for (const attachment of attachmentsIn(value, VALUES_WATCHED)) holdErrors(attachment);
+  for (const attachment of attachmentsIn(value, VALUES_WATCHED, partsOf)) holdErrors(attachment);
 }
 
 export function isObject(value: unknown): value is object {
@@ -36,7 +36,8 @@ export function dataAt(record: object, key: string): unknown {
 
 /** Closes the streams, and releases the references, in a value that will not be sent. */
 export function abandon(value: unknown, logger: Logger): void {
-  for (const attachment of attachmentsIn(value, VALUES_ABANDONED)) {
+  holdErrorsIn(value);
+  for (const attachment of attachmentsIn(value, VALUES_ABANDONED, ownedPartsOf)) {
     if (attachment instanceof ByReference) callOnRelease(attachment, logger);
     else if (isStream(attachment)) void closeSource(attachment);
   }
@@ -50,7 +51,7 @@ export function callOnRelease({ onRelease }: ByReference, logger: Logger): void 
  * Looks at up to `limit` objects, the shallowest first. No getter is run, since the encoder must be a getter's only
  * reader.
  */
-function attachmentsIn(root: unknown, limit: number): object[] {
+function attachmentsIn(root: unknown, limit: number, partsIn: typeof partsOf): object[] {
   const found: object[] = [];
   const seen = new Set<object>();
   let looked = 0;
@@ -63,7 +64,7 @@ function attachmentsIn(root: unknown, limit: number): object[] {
   for (const value of seen) {
     try {
       if (isAttachment(dropPromise(value))) found.push(value);
-      else if (looked < limit) for (const part of partsOf(value)) if (!lookAt(part)) break;
+      else if (looked < limit) for (const part of partsIn(value)) if (!lookAt(part)) break;
     } catch {
       // A proxy may throw when it is looked at, and the other parts must still be found.
     }
@@ -72,9 +73,16 @@ function attachmentsIn(root: unknown, limit: number): object[] {
 }
 
 function* partsOf(value: object): Iterable<unknown> {
-  if (Array.isArray(value) || value instanceof Map || value instanceof Set) return yield* value.values();
-  // Instances are not searched, since an instance may lead to what the application goes on using, such as a database's
-  // socket.
-  if (!isPlainPrototype(prototypeOf(value))) return;
-  for (const key of Object.keys(value)) yield dataAt(value, key);
+  if (!isCollection(value)) for (const key of Object.keys(value)) yield dataAt(value, key);
+  else yield* value.values();
+  if (value instanceof Map) yield* value.keys();
+}
+
+/** Leaves out an instance's fields, which may lead to what the application goes on using, such as a database's socket. */
+function ownedPartsOf(value: object): Iterable<unknown> {
+  return isCollection(value) || isPlainPrototype(prototypeOf(value)) ? partsOf(value) : [];
+}
+
+function isCollection(value: object): value is unknown[] | Map<unknown, unknown> | Set<unknown> {
+  return Array.isArray(value) || value instanceof Map || value instanceof Set;
 }

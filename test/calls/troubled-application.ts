@@ -120,6 +120,13 @@ const failing = () => new Readable({ read() {}, construct: (done) => setImmediat
 const slowly = async (value) => (await nextTurn(), await nextTurn(), await nextTurn(), value);
 const afterNext = { interceptors: [async (_, next) => slowly(await next())] };
 
+class Upload {
+  file = failing();
+}
+class Refused extends Error {
+  file = failing();
+}
+
 const EMITTERS = {
   'in a result': { run: failing },
   'inside a result': { run: () => ({ files: [failing()] }) },
@@ -137,6 +144,19 @@ const EMITTERS = {
   "in a field that an item's schema drops": under(
     { stream: z.object({}) },
     { run: () => Readable.from([0].values()).map(() => ({ file: failing() })) },
+  ),
+  'in an instance that its contract drops': under({ result: z.object({}) }, { run: () => ({ upload: new Upload() }) }),
+  'in an instance that breaks its contract': under({ result: z.string() }, { run: () => new Upload() }),
+  'in an instance that cannot travel': { run: () => new Upload() },
+  "as a dropped Map's key": under({ result: z.object({}) }, { run: () => ({ files: new Map([[failing(), 1]]) }) }),
+  "behind an item's slow schema": under(
+    { stream: schemaOf((value) => slowly({ value })) },
+    { run: () => Readable.from([0].values()).map(() => ({ file: failing() })) },
+  ),
+  'in a thrown error': { run: () => raise(new Refused()) },
+  "in a field that an error's schema drops": under(
+    { errors: { Refused: { class: Refused, fields: z.object({}) } } },
+    { run: () => raise(new Refused()) },
   ),
   'from a method that has no result': under({}, { run: failing }),
   'behind a slow schema': under(
