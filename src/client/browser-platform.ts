@@ -19,5 +19,6 @@ export const browserPlatform: Platform = {
   dial: async ({ endpoint, signal }) => ({
     channel: await dialFromBrowser(endpoint, signal),
     server: serverNames(endpoint),
+    hidesCertificate: true,
   }),
 };

@@ -29,6 +29,8 @@ export interface Dialed {
   readonly server: readonly string[];
   /** Every name in the server's certificate, proved or not. */
   readonly carried?: readonly string[] | undefined;
+  /** Set if the server's certificate cannot be seen, so that its host is all that is known of it. */
+  readonly hidesCertificate?: boolean;
   /** Set if the server's certificate is not for the host that was dialled. */
   readonly hostProblem?: RemoteError;
   /** Says why the server's certificate no longer holds. */

@@ -21,6 +21,13 @@ export const TENANT_PLACEHOLDER = /\{tenantid\}/i;
 
 /** Checks a rule that a user wrote, and gives a copy. */
 export function parseTokenRule(rule: unknown, where: string): TokenRule {
+  checkTokenRuleForm(rule, where);
+  const { issuer, claims } = rule;
+  return { ...(issuer !== undefined && { issuer }), claims: parseClaimRule(claims, `${where}: claims`) };
+}
+
+/** Checks all of a rule but what is inside its `claims`. */
+export function checkTokenRuleForm(rule: unknown, where: string): asserts rule is { issuer?: string; claims: unknown } {
   checkOptions(rule, ['issuer', 'claims'], where);
   const { issuer, claims } = rule as Record<string, unknown>;
   if (issuer !== undefined && (typeof issuer !== 'string' || !/^[^\s*]([^*]*[^\s*])?$/.test(issuer))) {
@@ -29,7 +36,6 @@ export function parseTokenRule(rule: unknown, where: string): TokenRule {
   if (claims === undefined) {
     throw invalidArgument(`${where}: claims is missing; for every token of an issuer, write "jwt:<issuer>#*"`);
   }
-  return { ...(issuer !== undefined && { issuer }), claims: parseClaimRule(claims, `${where}: claims`) };
 }
 
 /** Makes the test of whether a principal is that of a token from a rule's issuer. */

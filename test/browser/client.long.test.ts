@@ -188,10 +188,26 @@ describeWith('chromium', chromiumPath, 'in Chromium', () => {
     });
     expect(verdicts).toEqual(['not-allowed', 'ran', 'ran', 'denied']);
 
-    const misspelt = await page.evaluate(() =>
-      failureOf((async () => sc.byReference(() => {}, { deny: [{ principal: 'dns:localhost' }] }))()),
+    const denying = (entry) =>
+      page.evaluate((entry) => failureOf((async () => sc.byReference(() => {}, { deny: [entry] }))()), entry);
+    expect((await denying({ principal: 'dns:localhost' })).message).toContain('unknown option "principal"');
+    expect((await denying({ issuer: 'https://login.test' })).message).toContain('claims is missing');
+  });
+
+  it("warns once of a `deny` that names what it cannot see in the server's certificate", async () => {
+    const { ref } = await serve({ take: () => undefined }, {}, { allow: 'anyone' });
+    const page = await openPage();
+    const warned = await page.evaluate(
+      async ([ref, patterns]) => {
+        const lines = [];
+        const logger = { debug() {}, info() {}, error() {}, warn: (fields) => lines.push(fields) };
+        const thing = sc.createClient({ logger }).stub(sc.RemoteRef.fromJSON(ref));
+        for (const pattern of patterns) await thing.take(sc.byReference(() => {}, { deny: [pattern] }));
+        return lines;
+      },
+      [ref, ['dns:other.test', id('server'), id('server')]],
     );
-    expect(misspelt).toMatchObject({ code: 'INVALID_ARGUMENT', message: expect.stringContaining('"principal"') });
+    expect(warned).toEqual([{ object: 'function', pattern: id('server') }]);
   });
 
   it("holds a callback to its contract, and sends only the fields that the result's schema keeps", async () => {

@@ -3,6 +3,7 @@ import { Login } from '../../access/login.js';
 import type { Credential } from '../../access/outbound.js';
 import type { Gate } from '../../calls/gate.js';
 import type { Runtime } from '../../calls/runtime.js';
+import { patternsIn } from '../../constraints/token-rule.js';
 import type { ByReference } from '../../exports/by-reference.js';
 import { ExportedObject } from '../../exports/exported-object.js';
 import type { Inherited } from '../../exports/inherited.js';
@@ -10,6 +11,7 @@ import type { Invoker } from '../../references/stub-state.js';
 import type { Export } from '../../sessions/reference-table.js';
 import { Session, type End } from '../../sessions/session.js';
 import { isRecord, isStringList } from '../../support/options.js';
+import { warnOfProtection } from '../../support/warning.js';
 import type { Endpoint } from '../../transport/endpoint.js';
 import { errorOf, parseFailure, type Refusal } from '../../wire/failure.js';
 import type { Message } from '../../wire/message.js';
@@ -103,6 +105,7 @@ export class ClientConnection implements End {
   #opening: { resolve(): void; reject(error: Error): void } | undefined;
   #serverLogin: Login | undefined;
   #lastCallbackId = 0;
+  #hasWarnedOfDeny = false;
 
   constructor(
     runtime: Runtime,
@@ -191,6 +194,7 @@ export class ClientConnection implements End {
     // leave out.
     const { impl, options, callable } = callback;
     const object = new ExportedObject(String(++this.#lastCallbackId), impl, options, inherited);
+    if (this.dialed.hidesCertificate) this.#warnOfBlindDeny(object);
     const { id, name } = object;
     const reference = { server: '', object: id, name, endpoints: [], methods: object.hints(), exchange: [], callable };
     return { object, reference, end: () => undefined };
@@ -202,6 +206,17 @@ export class ClientConnection implements End {
 
   addressOf(server: string): Endpoint | undefined {
     return server === this.welcome.server ? this.home : undefined;
+  }
+
+  /** Without the certificate, a `deny` of any name but a host's would refuse nobody, and must not do so in silence. */
+  #warnOfBlindDeny({ name, methods }: ExportedObject): void {
+    const knowsHostName = this.dialed.server[0]?.startsWith('dns:');
+    const denied = [...methods.values()].flatMap(({ rules }) => rules.deny.flatMap(({ rule }) => patternsIn(rule)));
+    const pattern = denied.find((each) => !knowsHostName || !/^dns:/i.test(each));
+    if (!pattern || this.#hasWarnedOfDeny) return;
+    this.#hasWarnedOfDeny = true;
+    const message = 'a page knows a server only by its host, so this `deny` refuses nobody; use `allow`';
+    warnOfProtection(this.gate.runtime.logger, { object: name, pattern }, message);
   }
 
   #welcomed(head: unknown): void {
