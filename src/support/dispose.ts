@@ -18,10 +18,13 @@ const emitters = new WeakSet<object>();
  */
 export function holdErrors(source: object): void {
   const emitter = source as { on?(event: 'error', listener: () => void): unknown };
-  // A stub seems to have every method, including `on`, but is never a stream.
-  if (!(Symbol.asyncIterator in source) || typeof emitter.on !== 'function' || emitters.has(source)) return;
-  emitters.add(source);
-  emitter.on('error', ignore);
+  // The source is the application's, so its `on` may throw.
+  guarded(() => {
+    // A stub seems to have every method, including `on`, but is never a stream.
+    if (!(Symbol.asyncIterator in source) || typeof emitter.on !== 'function' || emitters.has(source)) return;
+    emitters.add(source);
+    return emitter.on('error', ignore);
+  }, ignore);
 }
 
 /** A web stream's own iterator cannot be closed while it waits for an item, so such a stream is read through a reader. */
@@ -36,12 +39,10 @@ export function iteratorOf(source: StreamSource): AsyncIterator<unknown> {
 
 /** Runs a generator's `finally`, or frees what a stream holds. A failure is ignored, since nobody is left to tell. */
 export async function closeSource(source: StreamSource, iterator?: AsyncIterator<unknown>): Promise<void> {
+  holdErrors(source);
   // A Node stream is destroyed, since its iterator ignores `return` before the first item and while it waits for an
   // item.
-  guarded(() => {
-    holdErrors(source);
-    return source.destroy?.();
-  }, ignore);
+  guarded(() => source.destroy?.(), ignore);
   try {
     await (iterator ?? iteratorOf(source)).return?.();
   } catch {

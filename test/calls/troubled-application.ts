@@ -108,6 +108,12 @@ const PLACES = {
   "a source's next": (bad) => ({ run: () => iterable({ next: bad }) }),
   "a source's return": (bad) => ({ run: () => iterable({ return: bad }) }),
   "a source's destroy": (bad) => ({ run: () => ({ ...iterable({}), destroy: bad }) }),
+  'the on of a stream in a thrown error': (bad) => ({
+    run: () => Promise.reject(Object.assign(new Error('failed'), { file: { ...iterable({}), on: bad } })),
+  }),
+  'the on of a stream in a result that cannot travel': (bad) => ({
+    run: () => [Symbol(), { ...iterable({}), on: bad }],
+  }),
   "a web stream's cancel": (bad) => ({
     run: () => new ReadableStream({ start: (items) => items.enqueue(1), cancel: bad }),
   }),
@@ -153,6 +159,7 @@ const EMITTERS = {
     { stream: schemaOf((value) => slowly({ value })) },
     { run: () => Readable.from([0].values()).map(() => ({ file: failing() })) },
   ),
+  'in an error that a source throws': { run: () => iterable({ next: async () => raise(new Refused()) }) },
   'in a thrown error': { run: () => raise(new Refused()) },
   "in a field that an error's schema drops": under(
     { errors: { Refused: { class: Refused, fields: z.object({}) } } },
