@@ -1,5 +1,4 @@
 import { messageOf, RemoteError } from '../errors.js';
-import { holdErrorsIn } from '../references/attachments.js';
 import { shared } from '../support/copies.js';
 import type { Logger } from '../support/logger.js';
 import { dropPromise, isThenable } from '../support/maybe-async.js';
@@ -56,7 +55,6 @@ export function report(thrown: unknown, started: boolean, runtime: Runtime, valu
     thrown: true,
   };
   try {
-    holdErrorsIn(thrown);
     const masked = isRefusal(thrown) ? undefined : dropPromise(runtime.maskError?.(thrown));
     if (isThenable(masked)) throw new TypeError('maskError must not be async');
     if (values.strict && masked == null && !isDeclared(thrown, values.errors)) {

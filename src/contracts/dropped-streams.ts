@@ -1,5 +1,5 @@
-import { dataAt, holdErrorsIn, isObject } from '../references/attachments.js';
-import { isRecord } from '../support/options.js';
+import { dataAt, holdErrorsIn } from '../references/attachments.js';
+import { isObject, isRecord } from '../support/options.js';
 
 // A schema may give a circular value, which the encoder refuses.
 const MAX_DEPTH = 256;

@@ -4,6 +4,7 @@ import { ByReference } from '../exports/by-reference.js';
 import { closeSource, holdErrors } from '../support/dispose.js';
 import { dropPromise, guarded } from '../support/maybe-async.js';
 import type { Logger } from '../support/logger.js';
+import { isCollection, isObject } from '../support/options.js';
 import { printable } from '../support/text.js';
 import { isStream } from '../wire/values/is-stream.js';
 import { isPlainPrototype, prototypeOf } from '../wire/values/realms.js';
@@ -23,10 +24,6 @@ export function isAttachment(value: object): boolean {
 /** Keeps the errors of the streams in a value that has to wait before it is encoded, or will not be sent. */
 export function holdErrorsIn(value: unknown): void {
   for (const attachment of attachmentsIn(value, VALUES_WATCHED, partsOf)) holdErrors(attachment);
-}
-
-export function isObject(value: unknown): value is object {
-  return typeof value === 'object' && value !== null;
 }
 
 /** Reads a field without running its getter. */
@@ -81,8 +78,4 @@ function* partsOf(value: object): Iterable<unknown> {
 /** Leaves out an instance's fields, which may lead to what the application goes on using, such as a database's socket. */
 function ownedPartsOf(value: object): Iterable<unknown> {
   return isCollection(value) || isPlainPrototype(prototypeOf(value)) ? partsOf(value) : [];
-}
-
-function isCollection(value: object): value is unknown[] | Map<unknown, unknown> | Set<unknown> {
-  return Array.isArray(value) || value instanceof Map || value instanceof Set;
 }

@@ -2,6 +2,7 @@ import type { Attachment, Call } from '../calls/call.js';
 import type { Runtime } from '../calls/runtime.js';
 import { report, type Report } from '../calls/thrown.js';
 import { RemoteError } from '../errors.js';
+import { holdErrorsIn } from '../references/attachments.js';
 import { closeSource, iteratorOf } from '../support/dispose.js';
 import { errorOf, failureOf, READER_LEFT, type Refusal } from '../wire/failure.js';
 
@@ -68,6 +69,7 @@ export abstract class Pump implements Attachment {
       }
       if (this.#state === 'pumping') this.#state = 'resting';
     } catch (thrown) {
+      holdErrorsIn(thrown);
       // A source may throw because it was closed, and a reader who leaves is no error.
       if (!this.ended) this.#exhausted({ thrown });
     }

@@ -6,6 +6,14 @@ export function invalidArgument(message: string, cause?: unknown): RemoteError {
   return new RemoteError('INVALID_ARGUMENT', message, { cause });
 }
 
+export function isObject(value: unknown): value is object {
+  return typeof value === 'object' && value !== null;
+}
+
+export function isCollection(value: unknown): value is unknown[] | Map<unknown, unknown> | Set<unknown> {
+  return Array.isArray(value) || value instanceof Map || value instanceof Set;
+}
+
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }

@@ -1,7 +1,7 @@
 // This file shapes what a validator found wrong with a call's arguments, so that it can travel in the head of a
 // failure.
 import type { Issue } from '../errors.js';
-import { isRecord } from '../support/options.js';
+import { isCollection, isRecord } from '../support/options.js';
 import { printable } from '../support/text.js';
 
 /** An issue as a Standard Schema reports it. An issue may hold more fields, such as the input. */
@@ -92,8 +92,7 @@ function withoutEchoes(message: string, value: unknown): string {
 
 function addParts(container: object, parts: unknown[]): void {
   if (ArrayBuffer.isView(container) || parts.length >= MAX_PARTS_SEARCHED) return;
-  const isCollection = Array.isArray(container) || container instanceof Map || container instanceof Set;
-  for (const part of isCollection ? (container as Set<unknown>).values() : Object.values(container)) {
+  for (const part of isCollection(container) ? container.values() : Object.values(container)) {
     parts.push(part);
     if (parts.length >= MAX_PARTS_SEARCHED) return;
   }

@@ -39,6 +39,7 @@ export interface Passage {
 }
 
 const MAX_STEPS = 200_000;
+const CONTAINERS = ['object', 'array', 'map', 'set'];
 const UNSAFE_KEYS = ['__proto__', 'constructor', 'prototype'];
 
 export function compareShapes(sent: Shape, taken: Shape, path: string, passage: Passage): Mismatch[] {
@@ -127,7 +128,7 @@ class ShapeComparison {
    * values, and drop fields that the receiver would have got from its own version.
    */
   #isOvertaken(sent: Branch, sentBefore: readonly Branch[], members: readonly Branch[], place: number, path: string) {
-    if (!['object', 'array', 'map', 'set'].includes(sent.type)) return false;
+    if (!CONTAINERS.includes(sent.type)) return false;
     const placeOf = (before: Branch): number =>
       members.findIndex((each) => this.#branch(before, each, path).length === 0);
     return sentBefore.some((before) => !areDisjoint(before, sent, 'input') && placeOf(before) > place);
@@ -189,8 +190,7 @@ class ShapeComparison {
     const other = [sent, taken].find((each) => each.type === 'other');
     if (other) return unproved(`its ${other.name} is new, gone or changed`, true);
     if (sent.type === 'literal') return this.#literal(sent, taken, path);
-    if (sent.type !== taken.type)
-      return unproved('its type has changed', ['object', 'array', 'map', 'set'].includes(taken.type));
+    if (sent.type !== taken.type) return unproved('its type has changed', CONTAINERS.includes(taken.type));
     const bounds = isNarrower(extentOf(sent, taken, this.#side), extentOf(taken, taken, this.#side))
       ? []
       : unproved('its bounds have changed');

@@ -194,7 +194,7 @@ export class ClientConnection implements End {
     // leave out.
     const { impl, options, callable } = callback;
     const object = new ExportedObject(String(++this.#lastCallbackId), impl, options, inherited);
-    if (this.dialed.hidesCertificate) this.#warnOfBlindDeny(object);
+    if (this.dialed.hidesCertificate && !this.#hasWarnedOfDeny) this.#warnOfBlindDeny(object);
     const { id, name } = object;
     const reference = { server: '', object: id, name, endpoints: [], methods: object.hints(), exchange: [], callable };
     return { object, reference, end: () => undefined };
@@ -213,7 +213,7 @@ export class ClientConnection implements End {
     const knowsHostName = this.dialed.server[0]?.startsWith('dns:');
     const denied = [...methods.values()].flatMap(({ rules }) => rules.deny.flatMap(({ rule }) => patternsIn(rule)));
     const pattern = denied.find((each) => !knowsHostName || !/^dns:/i.test(each));
-    if (!pattern || this.#hasWarnedOfDeny) return;
+    if (!pattern) return;
     this.#hasWarnedOfDeny = true;
     const message = 'a page knows a server only by its host, so this `deny` refuses nobody; use `allow`';
     warnOfProtection(this.gate.runtime.logger, { object: name, pattern }, message);
